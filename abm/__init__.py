@@ -1,0 +1,3 @@
+"""Nodal pricing on distribution feeders."""
+
+__version__ = "0.1.0"

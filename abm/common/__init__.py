@@ -1,0 +1,1 @@
+"""Helpers that know nothing of markets or grids."""

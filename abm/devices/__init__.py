@@ -1,0 +1,1 @@
+"""Batteries, EVs, heat pumps and PV."""

@@ -1,0 +1,1 @@
+"""Batched rollouts, training and certificates."""

@@ -1,0 +1,1 @@
+"""Feeders, their readers, LinDistFlow and the AC plant."""

@@ -1,0 +1,1 @@
+"""How one prosumer learns from its own bills."""

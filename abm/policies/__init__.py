@@ -1,0 +1,1 @@
+"""What an energy management system decides."""

@@ -1,0 +1,1 @@
+"""The description of a study, and what is built from it."""

@@ -1,0 +1,1 @@
+"""Prices, demand and weather, synthetic or recorded."""

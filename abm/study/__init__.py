@@ -1,0 +1,1 @@
+"""Whole studies, their folders, figures and reports."""
