@@ -1,0 +1,71 @@
+"""The cells of an .xlsx workbook as text."""
+
+import datetime as dt
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from abm.common.errors import InputError
+
+MAX_CELLS = 50_000_000
+_MAX_ROWS = 1_048_576  # Excel's own limit
+
+Rows = Iterator[tuple[int, list[str]]]
+
+
+def workbook_rows(data: bytes, source: str) -> Iterator[tuple[str, Rows]]:
+    """Each sheet's name and numbered rows. A formula gives the value that was saved with it."""
+    import openpyxl  # slow to import, and most files are CSV
+
+    cells = 0
+
+    def rows(sheet: Any) -> Rows:
+        nonlocal cells
+        with _guarded(source):
+            sheet.reset_dimensions()  # some writers declare a wrong size
+            for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+                cells += len(row) or 1
+                if cells > MAX_CELLS or number > _MAX_ROWS:
+                    raise InputError(
+                        f"{source} spans more than {MAX_CELLS:,} cells, or {_MAX_ROWS:,} rows in "
+                        "a sheet. Save the part that is needed as CSV."
+                    )
+                if row:
+                    yield number, [_text(value) for value in row]
+
+    with _guarded(source):
+        book = openpyxl.load_workbook(
+            io.BytesIO(data), read_only=True, data_only=True, keep_links=False
+        )
+    for sheet in book.worksheets:
+        yield sheet.title, rows(sheet)
+
+
+@contextmanager
+def _guarded(source: str) -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:  # openpyxl lets through whatever its parsers raise
+            raise InputError(
+                f"{source} is not a readable .xlsx workbook ({error}). Save it again, or as CSV."
+            ) from None
+
+
+def _text(value: object) -> str:
+    if value is None:
+        return ""
+    # Excel keeps times as fractions of a day, so 01:00 may come back as 00:59:59.997.
+    if isinstance(value, dt.datetime):
+        return (value + dt.timedelta(seconds=0.5)).isoformat(" ", "seconds")
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(dt.date.min, value) - dt.datetime.min
+    if isinstance(value, dt.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return str(value)
