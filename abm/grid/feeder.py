@@ -1,0 +1,145 @@
+"""A radial feeder: one tree of buses under each substation."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from abm.common.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True, eq=False)
+class AcDetail:
+    """What only the AC plant models, by bus, in per unit on the feeder's base.
+
+    The branch above a bus is a pi section between two ideal transformers:
+
+        parent -- tap_above : 1 -- end_above -- r + jx -- end_below -- 1 : tap_below -- bus
+
+    Phase shifts are not kept: in a tree they change no voltage magnitude and no flow.
+    """
+
+    tap_above: Floats
+    tap_below: Floats
+    end_above: Complexes
+    end_below: Complexes
+    shunt: Complexes  # Admittance of capacitors, reactors and other devices at the bus.
+    stub: Complexes  # Admittance of branches that hang from the bus with their far end open.
+    held_voltage: Floats  # The set-point of a voltage-controlled bus, else NaN.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Feeder:
+    """A radial feeder. Build one with `load_feeder` or `Feeder.from_graph`.
+
+    Every array has one entry per bus. Buses are in depth-first preorder, tree after tree, so a
+    parent comes before its children and every subtree is a contiguous range.
+
+    Attributes:
+        buses: The user's names, substations included.
+        parent: The index of the bus above, or -1 at a substation.
+        r, x: Of the branch above, in per unit on `base_mva`; 0 at a substation.
+        rating_mva: Of the branch above; infinite if it has none.
+        load_mw, load_mvar: Consumption, with the file's own scaling applied.
+        generation_mw, generation_mvar: Fixed generation.
+        source_voltage: The set-point of the bus's own substation, in per unit.
+        nominal_kv: The voltage level; NaN where the source gives none.
+        coordinates: [buses, 2] with NaN for a bus that has none, or None if no bus has any.
+        notes: What the linear model leaves out, and what the reader decided, in plain words.
+    """
+
+    name: str
+    buses: tuple[str, ...]
+    parent: Integers
+    base_mva: float
+    r: Floats
+    x: Floats
+    rating_mva: Floats
+    load_mw: Floats
+    load_mvar: Floats
+    generation_mw: Floats
+    generation_mvar: Floats
+    source_voltage: Floats
+    nominal_kv: Floats
+    coordinates: Floats | None
+    notes: tuple[str, ...]
+    ac: AcDetail
+
+    @staticmethod
+    def from_graph(
+        graph: "nx.Graph",
+        substations: Iterable[Hashable] | Hashable,
+        base_mva: float = 1.0,
+        name: str = "feeder",
+    ) -> "Feeder":
+        """Build a feeder from a networkx graph of any kind; edge directions are ignored.
+
+        Edges have `r` and `x` in per unit on `base_mva`, and may have `rating_mva`. Nodes may have
+        `load_mw`, `load_mvar`, `generation_mw`, `generation_mvar`, `capacitor_mvar`, `nominal_kv`,
+        `pos` (x, y) and, at a substation, `source_voltage` (default 1).
+        """
+        # The builder returns a Feeder, so it cannot be imported before this class exists.
+        from abm.grid.readers.graph import read_graph
+
+        return read_graph(graph, substations, base_mva, name)
+
+    @property
+    def substations(self) -> tuple[str, ...]:
+        """The names of the buses that the wider grid supplies."""
+        return tuple(self.buses[bus] for bus in np.flatnonzero(self.parent < 0))
+
+    @cached_property
+    def subtree_end(self) -> Integers:
+        """The subtree of bus `i` is `range(i, subtree_end[i])`."""
+        parents = self.parent.tolist()
+        end = list(range(1, len(parents) + 1))
+        for bus in reversed(range(len(parents))):
+            if parents[bus] >= 0:
+                end[parents[bus]] = max(end[parents[bus]], end[bus])
+        return np.array(end, dtype=np.int64)
+
+    @cached_property
+    def graph(self) -> "nx.DiGraph":
+        """Edges point away from the substations, with the attributes that `from_graph` reads."""
+        import networkx as nx
+
+        graph = nx.DiGraph(name=self.name, base_mva=self.base_mva)
+        of_bus = (
+            "load_mw", "load_mvar", "generation_mw", "generation_mvar", "source_voltage",
+            "nominal_kv",
+        )  # fmt: skip
+        for bus, name in enumerate(self.buses):
+            graph.add_node(name, **{key: float(getattr(self, key)[bus]) for key in of_bus})
+            if self.coordinates is not None:
+                graph.nodes[name]["pos"] = tuple(self.coordinates[bus].tolist())
+            if self.parent[bus] >= 0:
+                branch = {key: float(getattr(self, key)[bus]) for key in ("r", "x", "rating_mva")}
+                graph.add_edge(self.buses[self.parent[bus]], name, **branch)
+        return graph
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: bus for bus, name in enumerate(self.buses)}
+
+    def index(self, bus_name: object) -> int:
+        """The position in the arrays of the bus with this name."""
+        name = str(bus_name)
+        if name not in self._positions:
+            raise InputError(f"{self.name} has no bus '{name}'. {suggest(name, self.buses)}")
+        return self._positions[name]
+
+    def __repr__(self) -> str:
+        return (
+            f"Feeder({self.name!r}, buses={len(self.buses)}, substations={len(self.substations)}, "
+            f"load_mw={self.load_mw.sum():.6g}, load_mvar={self.load_mvar.sum():.6g})"
+        )
