@@ -1,12 +1,13 @@
 """Numbers as people write them in tables: 1,234.5 and 1.234,5, $0.40, (3.2)."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-Cells = pa.Array | Sequence[str]
+Cells: TypeAlias = pa.Array | Sequence[str]
 
 _EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
 _PATTERNS = {

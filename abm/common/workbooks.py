@@ -61,6 +61,8 @@ def _text(value: object) -> str:
     if value is None:
         return ""
     # Excel keeps times as fractions of a day, so 01:00 may come back as 00:59:59.997.
+    if isinstance(value, dt.datetime) and value < dt.datetime(1900, 1, 3):
+        value -= dt.datetime(1899, 12, 31)  # a time of 24:00 or later, with no date
     if isinstance(value, dt.datetime):
         return (value + dt.timedelta(seconds=0.5)).isoformat(" ", "seconds")
     if isinstance(value, dt.time):
