@@ -55,7 +55,7 @@ class Circuit:
         self._ratio = np.exp(self._path_sums(np.log(detail.tap_above / detail.tap_below)))
         inside = (self._ratio * detail.tap_below) ** 2 * rebase
         outside = self._ratio**2 * rebase
-        impedance = (feeder.r + 1j * feeder.x) * inside
+        impedance: Complexes = (feeder.r + 1j * feeder.x).astype(complex) * inside
         self._end_above, self._end_below = detail.end_above / inside, detail.end_below / inside
         of_branches = detail.stub / outside + self._end_below
         np.add.at(of_branches, self._above, self._end_above)

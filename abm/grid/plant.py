@@ -1,4 +1,4 @@
-"""The physical plant: an AC power flow of metered loads on the feeder as its source describes it."""
+"""The physical plant: an AC power flow of metered loads on the whole feeder."""
 
 from collections.abc import Callable
 

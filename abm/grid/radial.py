@@ -1,4 +1,4 @@
-"""From a network to a feeder: merge parallel branches, refuse loops and islands, order the buses."""
+"""From a network to a feeder: merge parallel branches, refuse loops and islands, order buses."""
 
 import math
 from collections import defaultdict
