@@ -1,0 +1,97 @@
+"""All households of a feeder, as arrays whose last axis is the prosumer.
+
+Every household has a slot for every device of the scenario, and `owns` switches the slot on. No
+formula here mixes two households.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+from abm.common import ops
+from abm.common.ops import Array
+from abm.devices.base import Conditions, Device, Outcome, State
+
+States: TypeAlias = Mapping[str, State]
+"""The state of each device, by the device's name."""
+
+_WILDEST = 1e6  # Larger actions mean the same, and their squares could overflow.
+
+
+class HouseholdStep(NamedTuple):
+    """What the households did in one step: demand and devices together."""
+
+    states: States
+    p_kw: Array
+    q_kvar: Array
+    utility: Array
+    outcomes: Mapping[str, Outcome]
+    """By device, before `owns` is applied."""
+
+
+@dataclass(frozen=True, eq=False)
+class Households:
+    """The demand and the devices behind each meter."""
+
+    names: tuple[str, ...]
+    demand_kw: Array
+    """Mean inelastic demand."""
+    demand_kvar: Array
+    devices: Mapping[str, Device]
+    owns: Mapping[str, Array]
+    """By device: 1 for its owners, else 0."""
+    step_hours: float
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        """The names of a policy's outputs, in order."""
+        return tuple(f"{name}.{part}" for name, d in self.devices.items() for part in d.actions)
+
+    def converted(self, convert: Callable[[Array], Array]) -> "Households":
+        """A copy with every array passed through `convert`."""
+        devices = self.devices.items()
+        return replace(
+            self,
+            demand_kw=convert(self.demand_kw),
+            demand_kvar=convert(self.demand_kvar),
+            devices={name: d.with_sizes(lambda _, size: convert(size)) for name, d in devices},
+            owns={name: convert(owns) for name, owns in self.owns.items()},
+        )
+
+    def start(self, inputs: Mapping[str, Array]) -> States:
+        return {name: d.start(inputs[f"{name}.start"]) for name, d in self.devices.items()}
+
+    def observe(self, states: States, inputs: Mapping[str, Array]) -> dict[str, Array]:
+        """The devices' features by name; zero for a device that is not owned."""
+        features = {}
+        for name, device in self.devices.items():
+            seen = device.observe(states[name], Conditions(inputs, name, self.step_hours))
+            features.update({f"{name}.{key}": self.owns[name] * seen[key] for key in seen})
+        return features
+
+    def step(
+        self, states: States, actions: Sequence[Array], inputs: Mapping[str, Array]
+    ) -> HouseholdStep:
+        """Advance one step. `actions` has one array for each name in `self.actions`."""
+        p_kw, q_kvar = self.demand_kw * inputs["demand"], self.demand_kvar * inputs["demand"]
+        utility, outcomes, remaining = 0 * self.demand_kw, {}, iter(actions)
+        for name, device in self.devices.items():
+            action = [ops.clip(next(remaining), -_WILDEST, _WILDEST) for _ in device.actions]
+            did = device.step(states[name], action, Conditions(inputs, name, self.step_hours))
+            outcomes[name], owns = did, self.owns[name]
+            p_kw, q_kvar = p_kw + owns * did.p_kw, q_kvar + owns * did.q_kvar
+            utility = utility + owns * did.utility
+        after = {name: did.state for name, did in outcomes.items()}
+        return HouseholdStep(after, p_kw, q_kvar, utility, outcomes)
+
+    def report(self, step: HouseholdStep) -> dict[str, Array]:
+        """The amounts that the devices reported, summed within each household."""
+        amounts: dict[str, Array] = defaultdict(float)
+        for name, did in step.outcomes.items():
+            for key, amount in did.report.items():
+                amounts[key] = amounts[key] + self.owns[name] * amount
+        return dict(amounts)

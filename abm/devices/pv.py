@@ -1,0 +1,55 @@
+"""Rooftop PV behind an inverter that can curtail and give reactive power."""
+
+from collections.abc import Mapping, Sequence
+
+from abm.common import ops
+from abm.common.ops import Array
+from abm.devices.base import (
+    Conditions,
+    Device,
+    Outcome,
+    Relaxation,
+    Size,
+    State,
+    onto_unit_disc,
+    size,
+)
+
+
+class RooftopPV(Device, kind="pv"):
+    """Left alone, it gives full output at unity power factor.
+
+    The actions are the share of the output to curtail, and reactive consumption as a share of the
+    inverter rating. Where both do not fit in the rating, both are scaled down.
+    """
+
+    actions = ("curtail", "q")
+
+    peak_kw: Size = size(5.0, "Output of the array in full sun, kW.", zero=False)
+    dc_ac_ratio: Size = size(1.1, "Peak output over the inverter rating.", zero=False)
+
+    def start(self, draw: Array) -> State:
+        return {}
+
+    def observe(self, state: State, now: Conditions) -> Mapping[str, Array]:
+        return {"sun": now.sun}
+
+    def step(self, state: State, action: Sequence[Array], now: Conditions) -> Outcome:
+        rating, available = self.peak_kw / self.dc_ac_ratio, self._available(now)
+        output, q = onto_unit_disc(available * (1 - ops.clip(action[0], 0.0, 1.0)), action[1])
+        curtailed_kwh = (available - output) * rating * now.step_hours
+        return Outcome({}, -output * rating, q * rating, report={"curtailed_kwh": curtailed_kwh})
+
+    def relax(self, state: State, now: Conditions, steps: int) -> Relaxation:
+        import cvxpy as cp
+
+        from abm.devices.convex import between, in_unit_disc, times
+
+        rating = self.peak_kw / self.dc_ac_ratio
+        output, q = cp.Variable((steps, len(rating))), cp.Variable((steps, len(rating)))
+        rules = [*between(0, output, self._available(now)), in_unit_disc(output, q)]
+        return Relaxation(rules, times(-rating, output), times(rating, q), 0 * q, rating)
+
+    def _available(self, now: Conditions) -> Array:
+        """The possible output as a share of the inverter rating."""
+        return ops.minimum(now.sun * self.dc_ac_ratio, 1.0)

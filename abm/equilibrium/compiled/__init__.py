@@ -1,0 +1,6 @@
+"""The fast engine, for affine policies on the built-in devices and tariffs.
+
+`tracing` and `program` turn the households' own formulas into vectorised machine code with its
+adjoint. `kernels` and `network` (numba) draw the random numbers, price the feeder and drive that
+code. `engine` feeds them, a block of rollouts for each thread.
+"""

@@ -1,0 +1,152 @@
+"""Differentiable batched rollouts in torch, for any policy, device and tariff.
+
+A rollout is the signals of all steps at once, then each household's own recurrence, then the
+network of all steps at once.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from abm.common import ops
+from abm.common.errors import InputError
+from abm.equilibrium.play import Play, Wanted, exploration_streams
+from abm.market.cost import Clearing
+from abm.policies.trained import Policy
+from abm.scenario.memory import require_memory
+from abm.scenario.setup import Setup
+from abm.signals.randomness import Draws
+
+_BATCH_BYTES = 1.5e9
+
+
+class Rollout(NamedTuple):
+    """The households' side of a batch, in model units; shape [steps, rollouts, prosumers]."""
+
+    p: Tensor
+    q: Tensor
+    utility: Tensor
+    """Per hour."""
+
+
+class TorchEngine:
+    """See `Engine`."""
+
+    name = "torch"
+
+    def __init__(self, setup: Setup, dtype: torch.dtype = torch.float32) -> None:
+        self.setup, self.dtype = setup, dtype
+        name = setup.scenario.training.device
+        try:
+            self.device = torch.device(name)
+            torch.ones(1, device=self.device).item()
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise InputError(
+                f"training.device = '{name}': torch cannot use it here "
+                f"({str(error).splitlines()[0][:200]}). Choose 'cpu'."
+            ) from None
+        self._homes = setup.households.converted(self.tensor)
+
+    def tensor(self, values: np.ndarray | Tensor) -> Tensor:
+        if isinstance(values, Tensor):
+            return values.to(self.device, self.dtype)
+        return torch.tensor(values, dtype=self.dtype, device=self.device)
+
+    def sample(self, draws: Draws, steps: int, noise: np.ndarray | None = None) -> dict[str, Tensor]:
+        """The inputs of a batch; with `noise`, also what it adds to the actions."""
+        signals = self.setup.signals
+        inputs = signals.sample(draws, steps)
+        if noise is not None:
+            streams = exploration_streams(self.setup)
+            drawn = [signals.draw(stream, draws, inputs["day"]) for stream in streams]
+            inputs["exploration"] = noise * np.stack(drawn, axis=-1)
+        return {name: self.tensor(values) for name, values in inputs.items()}
+
+    def rollout(self, policy: Policy, inputs: Mapping[str, Tensor]) -> Rollout:
+        """Run the households. The policy's parameters may be tensors that need a gradient."""
+        homes, units = self._homes, self.setup.units
+        policy = policy.with_parameters({k: self.tensor(v) for k, v in policy.parameters.items()})
+        steps, rollouts = inputs["lmp"].shape[:2]
+        by_step = {name: v.expand(steps, *v.shape[1:]).unbind() for name, v in inputs.items()}
+        zeros = inputs["lmp"].new_zeros(rollouts, len(homes))
+        states, history = homes.start({name: rows[0] for name, rows in by_step.items()}), []
+        for time in range(steps):
+            now = {name: rows[time] for name, rows in by_step.items()}
+            actions = policy.act(ops.stack(self.setup.features(homes, states, now), zeros))
+            if "exploration" in now:
+                actions = actions + now["exploration"]
+            step = homes.step(states, actions.unbind(-1), now)
+            history.append([x.expand(zeros.shape) for x in (step.p_kw, step.q_kvar, step.utility)])
+            states = step.states
+        p, q, utility = (torch.stack(rows).to(self.dtype) for rows in zip(*history, strict=True))
+        per_hour = units.per_currency / homes.step_hours
+        return Rollout(p / units.base_kw, q / units.base_kw, utility * per_hour)
+
+    def clear(self, loads: Rollout, inputs: Mapping[str, Tensor]) -> Clearing:
+        return self.setup.cost.clear(loads.p, loads.q, inputs["lmp"], inputs["hour"])
+
+    def play(
+        self,
+        policy: Policy,
+        draws: Draws,
+        wanted: Collection[Wanted] = (),
+        *,
+        deviation: Policy | None = None,
+        noise: np.ndarray | None = None,
+        discounts: np.ndarray | None = None,
+    ) -> Play:
+        discounts = self.setup.discounts(draws) if discounts is None else discounts
+        weight = self.tensor(discounts * self.setup.step_hours)[:, None, None]
+        mover = deviation or policy
+        leaves = {name: self.tensor(values) for name, values in mover.parameters.items()}
+        for leaf in leaves.values():
+            leaf.requires_grad_("gradient" in wanted)
+        mover, tariff = mover.with_parameters(leaves), self.setup.tariff
+        welfare, potential, payoffs = [], [], []
+        size = self._batch_size(policy, len(discounts), "gradient" in wanted)
+        for first in range(0, draws.count, size):
+            part = draws.part(first, min(size, draws.count - first))
+            inputs = self.sample(part, len(discounts), noise)
+            own = self.rollout(mover, inputs)
+            # The market is held fixed, so each prosumer's gradient is that of its own payoff.
+            metered = self.rollout(policy, inputs) if deviation else Rollout(*map(Tensor.detach, own))
+            market, utility = self.clear(metered, inputs), ops.total(metered.utility)
+            welfare.append(_sum_steps(weight * (utility - market.cost))[:, 0])
+            if "potential" in wanted:
+                cost = tariff.potential(market)
+                cost = market.cost * np.nan if cost is None else cost
+                potential.append(_sum_steps(weight * (utility - cost))[:, 0])
+            if "payoffs" in wanted or "gradient" in wanted:
+                payoff = weight * (own.utility - tariff.bill(own.p, own.q, market))
+                payoffs.append(_sum_steps(payoff))
+                if payoff.requires_grad:
+                    (payoff.sum() / draws.count).backward()
+        gradient = {
+            name: np.zeros(leaf.shape) if leaf.grad is None else leaf.grad.cpu().double().numpy()
+            for name, leaf in leaves.items()
+            if "gradient" in wanted
+        }
+        sums = (np.concatenate(part or [np.zeros(0)]) for part in (welfare, potential, payoffs))
+        return Play(next(sums), next(sums), next(sums), gradient)
+
+    def _batch_size(self, policy: Policy, steps: int, gradient: bool) -> int:
+        """How many rollouts to run at once."""
+        prosumers, _, features = self.setup.layout.shape
+        values = 30 + 3 * features + 6 * len(self.setup.signals.streams)
+        if gradient:
+            widths = sum(array.shape[1] for array in policy.parameters.values())
+            values += 3 * widths + 40 * len(self._homes.devices)
+        each = 4.0 * steps * (values * prosumers + 30 * len(self.setup.feeder.buses))
+        require_memory(
+            each,
+            f"One torch rollout of {prosumers:,} prosumers over {steps:,} steps",
+            "Lower training.horizon_hours, or raise step_minutes.",
+        )
+        return max(1, int(_BATCH_BYTES // each))
+
+
+def _sum_steps(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().sum(0).numpy()

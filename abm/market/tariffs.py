@@ -1,0 +1,145 @@
+"""Tariffs: what each prosumer pays for a step, in model units per hour.
+
+To add one, subclass `Tariff` with a new `name`; scenarios can then ask for it by that name.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from abm.common import ops
+from abm.common.ops import Array
+from abm.market.cost import Clearing, Prices, Slope
+
+TARIFFS: dict[str, type["Tariff"]] = {}
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Retail rates, as multiples of the reference price."""
+
+    flat: float = 1.0
+    peak: float = 1.0
+    off_peak: float = 1.0
+    peak_hours: tuple[float, float] = (16.0, 21.0)
+
+
+def in_window(hour: Array, window: tuple[float, float]) -> Array:
+    """Whether an hour of the day is in [start, end), which may span midnight."""
+    start, end = window
+    return (hour >= start) & (hour < end) if start <= end else (hour >= start) | (hour < end)
+
+
+class Tariff(ABC):
+    """A rule for bills. Only `bill` is required; without `potential`, gradient play solves it."""
+
+    name: ClassVar[str]
+
+    def __init_subclass__(cls, name: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if name is not None:
+            cls.name, TARIFFS[name] = name, cls
+
+    def __init__(self, rates: Rates | None = None) -> None:
+        self.rates = rates or Rates()
+
+    def __repr__(self) -> str:
+        return f"<{self.name} tariff>"
+
+    @abstractmethod
+    def bill(self, p: Array, q: Array, market: Clearing) -> Array:
+        """Each prosumer's bill had it drawn (p, q) and the others what `market` metered."""
+
+    def prices(self, market: Clearing) -> Prices:
+        """The prices that the DSO posts at each bus."""
+        return market.prices
+
+    def slope(self, market: Clearing) -> Slope:
+        """The matrix M for which the gradient of a bill in its own load z is price + M z."""
+        return Slope(*[0 * market.p] * 3)
+
+    def potential(self, market: Clearing) -> Array | None:
+        """A cost that any one prosumer's load moves exactly as it moves that prosumer's bill.
+
+        The game's potential is the sum of the utilities less this. None if there is no such cost.
+        """
+        return None
+
+
+class Nodal(Tariff, name="nodal"):
+    """The paper's tariff: each prosumer pays the marginal cost at its bus."""
+
+    def bill(self, p: Array, q: Array, market: Clearing) -> Array:
+        price_p, price_q = market.price_for(p, q)
+        return p * price_p + q * price_q
+
+    def slope(self, market: Clearing) -> Slope:
+        dso = market.dso
+        if not dso.congestion:
+            return market.curvature
+        parts = zip(market.curvature, dso.congestion.branch_curvature(market.flows), strict=True)
+        return Slope(*(own + ops.take(dso.grid.along_path(more), dso.bus) for own, more in parts))
+
+    def potential(self, market: Clearing) -> Array | None:
+        if market.dso.congestion:  # The paper's Corollary 1 needs a quadratic cost.
+            return None
+        return market.cost + ops.total(market.curvature.form(market.p, market.q)) / 2
+
+
+class Externality(Tariff, name="externality"):
+    """Each prosumer pays what its load adds to the DSO's cost, which removes market power."""
+
+    def bill(self, p: Array, q: Array, market: Clearing) -> Array:
+        return market.cost_change(p, q) - market.cost_change(0 * market.p, 0 * market.q)
+
+    def potential(self, market: Clearing) -> Array:
+        return market.cost
+
+
+class Uniform(Tariff, name="uniform"):
+    """The LMP passed on to all: nodal pricing with the network taken away."""
+
+    def bill(self, p: Array, q: Array, market: Clearing) -> Array:
+        return p * (market.energy_price + self.slope(market).pp * (p - market.p))
+
+    def prices(self, market: Clearing) -> Prices:
+        return Prices.of_energy(market.energy_price + 0 * market.bus_p)
+
+    def slope(self, market: Clearing) -> Slope:
+        zero = 0 * market.p
+        return Slope(zero + market.money_weight * market.dso.price_slope, zero, zero)
+
+    def potential(self, market: Clearing) -> Array:
+        return market.energy_cost + ops.total(self.slope(market).form(market.p, market.q)) / 2
+
+
+class Retail(Tariff):
+    """A rate for real energy that is fixed in advance, with net metering."""
+
+    @abstractmethod
+    def rate(self, hour: Array) -> Array:
+        """The rate at an hour of the day, as a multiple of the reference price."""
+
+    def bill(self, p: Array, q: Array, market: Clearing) -> Array:
+        return market.money_weight * self.rate(market.hour) * p
+
+    def prices(self, market: Clearing) -> Prices:
+        return Prices.of_energy(market.money_weight * self.rate(market.hour) + 0 * market.bus_p)
+
+    def potential(self, market: Clearing) -> Array:
+        return market.money_weight * self.rate(market.hour) * market.net_load
+
+
+class Flat(Retail, name="flat"):
+    """One rate at all hours."""
+
+    def rate(self, hour: Array) -> Array:
+        return self.rates.flat + 0 * hour
+
+
+class TimeOfUse(Retail, name="time-of-use"):
+    """A peak rate in a daily window and an off-peak rate outside it."""
+
+    def rate(self, hour: Array) -> Array:
+        peak = in_window(hour, self.rates.peak_hours)
+        return ops.where(peak, self.rates.peak + 0 * hour, self.rates.off_peak)

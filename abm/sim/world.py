@@ -1,0 +1,59 @@
+"""The world outside the feeder: the course of prices, demand and weather."""
+
+import math
+
+import numpy as np
+
+from abm.common.errors import InputError
+from abm.common.ops import Array
+from abm.signals.exogenous import Signals
+from abm.signals.randomness import Draws
+from abm.sim.messages import PriceSignal
+
+_CHUNK_VALUES = 50_000
+
+
+class World:
+    """Makes the inputs a chunk of steps at a time, so that a long run needs no more memory."""
+
+    def __init__(self, signals: Signals, draws: Draws) -> None:
+        self.signals, self.draws = signals, draws
+        self.last_step: float = math.inf
+        if signals.recording is not None and draws.purpose == "simulation":
+            self.last_step = len(signals.recording.evaluation.longest) - 1
+        self.lmp_overrides: dict[int, float] = {}
+        self._steps = range(0)
+        self._chunk: dict[str, np.ndarray] = {}
+        self._constants: dict[str, np.ndarray] = {}
+        self._lmp_features = [name for name in signals.features if name.startswith("lmp.")]
+
+    def inputs(self, step: int) -> dict[str, Array]:
+        """The inputs of one step: a number if it is the same for all, else one for each prosumer."""
+        if step not in self._steps:
+            self._sample(step)
+        row = step - self._steps.start
+        return {**self._constants, **{name: rows[row] for name, rows in self._chunk.items()}}
+
+    def publish(self, step: int, now: dict[str, Array]) -> PriceSignal:
+        """The wholesale market's message for the step with these inputs."""
+        lmp = self.lmp_overrides.get(step)
+        if lmp is None:
+            lmp, state = float(now["lmp"]), {name: float(now[name]) for name in self._lmp_features}
+        else:
+            state = self.signals.lmp_state(now, lmp, step)
+        return PriceSignal(step, float(now["hour"]), lmp, tuple(state.items()))
+
+    def _sample(self, first: int) -> None:
+        if first > self.last_step:
+            raise InputError(
+                f"The recorded data end after {first:,} steps. Start a new model, lower "
+                "training.data_share, or give a longer series."
+            )
+        count = min(240, max(8, _CHUNK_VALUES // self.signals.prosumers))
+        self._steps = range(first, int(min(first + count, self.last_step + 1)))
+        self._constants = {name: v[0] for name, v in self.signals.constants(self.draws).items()}
+        self._chunk = {
+            name: rows[:, 0, 0] if rows.shape[2] == 1 else rows[:, 0]
+            for name, rows in self.signals.sample(self.draws, len(self._steps), first).items()
+            if name not in self._constants
+        }
