@@ -43,7 +43,7 @@ def decimal_mark(cells: Cells) -> str | None:
 def _bare(cells: Cells) -> pa.Array:
     """Cells without currency signs, grouping spaces and typographic or accountants' minus signs."""
     texts = cells if isinstance(cells, pa.Array) else pa.array(cells, pa.large_string())
-    if not pc.any(pc.match_substring_regex(texts, r"[^-+0-9.,eE]")).as_py():
+    if not pc.any(pc.match_substring_regex(texts, r"[^-+0-9.,eE]|-$")).as_py():
         return texts
     for pattern, replacement in (
         (rf"[{_SPACE}]*[$€£¥][{_SPACE}]*|^'", ""),

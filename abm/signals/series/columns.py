@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from abm.common.errors import InputError, listing
-from abm.signals.series.layouts import PLAIN, fold, matches
+from abm.signals.series.layouts import PLAIN, fold, matches, words
 from abm.signals.series.request import quoted
 from abm.signals.series.spelling import read_clock, read_offset, read_period
 from abm.signals.series.stamps import dated, is_serial, read_clocks, split_ranges, split_stamps
@@ -17,13 +17,14 @@ from abm.signals.series.values import split_suffix
 from abm.signals.series.zones import header_zone
 
 _PERIOD_NAME = (
-    r"(delivery|opr|trading|settlement)?(hour|hr|period)(end(ing)?|begin(ning)?|start(ing)?|ofday)?"
+    r"(delivery|opr|trading|settlement)?(hours?|hr|period)(end(ing)?|begin(ning)?|start(ing)?|ofday)?"
     r"(utc|local|[ecmp][ps]t|cet)?|he|hb|h|stunde|heure|hora|ora|uur|interval"
 )
 _CLOCK_NAME = r".*(time|hour|zeit|heure|hora|tijd).*|start|end|von|bis|from|to"
 _END_NAME = re.compile(r"(^|\b|interval|hour|period|time)(end(ing|e|time|date)?|bis|to|until|he)\b")
+_SIMPLE_NUMBER = re.compile(r"-?[0-9]+([.,][0-9]+)?")
 _OTHER_TIME = r".*(publish|creat|updat|chang|modif|issue|retriev|download).*"
-_CALENDAR = r"year|month|day|minute|min|week|weekday|dayofweek|index|unnamed\d+|versionnbr"
+_CALENDAR = r"year|month|day|minute|week|weekday|dayofweek|index|unnamed\d+|versionnbr"
 _KEY_NAME = (
     r"(p?node|location|region|area|meter|customer|household|site|station|bus|building|sensor)"
     r"(id|name|number|no)?|id|ptid|mpan|nmi"
@@ -51,13 +52,16 @@ class Columns:
 
 def says_end(header: str) -> bool:
     """Whether a header names the end of an interval."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header[:200]).lower()
-    return bool(_END_NAME.search(words))
+    return bool(_END_NAME.search(words(header)))
 
 
 def find_columns(table: Table) -> Columns:
     """Assign the roles from the headers and from a sample of the cells."""
     kinds = [_kind(*column) for column in zip(table.header, table.samples, strict=True)]
+    if {"stamp", "date"} & set(kinds):  # then five digits are not Excel's count of days
+        for index, kind in enumerate(kinds):
+            if kind == "serial" and not re.match(r"\d{9}", table.samples[index][0].as_py()):
+                kinds[index] = "number"
     columns = _time_columns(table, kinds)
     used = {columns.minute, columns.quarter, columns.repeated, columns.offset, *columns.hours}
     for pattern, default in table.layout.keys.items():
@@ -73,12 +77,16 @@ def find_columns(table: Table) -> Columns:
             columns.values.append(index)
     # A market's main column stays the default even when it is empty or damaged.
     columns.values = sorted({*columns.values, *table.named(table.layout.value)} - used)
+    if not columns.values and not columns.hours and table.layout is PLAIN:
+        columns.values = [index for index in columns.keys if kinds[index] == "number"]
+        columns.keys = {index: "" for index in columns.keys if kinds[index] != "number"}
     if not columns.values and not columns.hours:
         cells = [table.samples[index][0].as_py() for index in columns.tags]
         seen = f" Found only text such as {listing(map(quoted, cells), 5)}." if cells else ""
         raise InputError(
             f"{table.sheet.source}: none of the columns ({listing(map(quoted, table.header))}) "
-            f"holds numbers to read.{seen} Export the table again with its values."
+            f"holds numbers to read.{seen} Export the values too, separated from the times by "
+            "commas, semicolons or tabs."
         )
     return columns
 
@@ -87,14 +95,19 @@ def _kind(name: str, cells: pa.Array) -> str:
     if not len(cells):
         return "empty"
     texts = cells.to_pylist()
-    is_number = numeric(split_suffix(cells)[0]).mean() >= 0.5
+    # Arrow compiles a pattern at each call, which adds up over thousands of columns.
+    is_number = all(map(_SIMPLE_NUMBER.fullmatch, texts))
+    is_number = is_number or numeric(split_suffix(cells)[0]).mean() >= 0.5
     # Plain numbers are times only under a header that says so.
     if is_number and not matches(f"{TIME_NAME}|{_CLOCK_NAME}|{_PERIOD_NAME}|column1", name):
         return "number"
     if dated(cells).mean() >= 0.5:
         seconds, _ = read_clocks(split_stamps(cells).clock)
         return "stamp" if (seconds > 0).any() else "date"
-    if matches(TIME_NAME, name) and np.mean([is_serial(text) for text in texts]) >= 0.5:
+    if (
+        matches(f"{TIME_NAME}|column1", name)
+        and np.mean([is_serial(text) for text in texts]) >= 0.5
+    ):
         return "serial"
     starts = split_ranges(cells)[0].to_pylist()
     is_clock = np.mean([read_clock(text) is not None for text in starts]) >= 0.5
@@ -146,12 +159,12 @@ def _time_columns(table: Table, kinds: list[str]) -> Columns:
 
 
 def _rank(table: Table, index: int, kind: str) -> tuple[bool, ...]:
-    """Prefer the starts of intervals, and stamps that daylight saving cannot make ambiguous."""
+    """Prefer stamps that daylight saving cannot make ambiguous, then the starts of intervals."""
     name = table.header[index]
     return (
         matches(_OTHER_TIME, name),
-        says_end(name),
         not (kind == "serial" or header_zone(name) == "UTC" or _has_offsets(table, index)),
+        says_end(name),
         not matches(".*(start|begin).*", name),
         kind == "serial",
     )

@@ -4,6 +4,7 @@ Patterns match a whole header after `fold`: "Settlement Point Price" is `settlem
 """
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -110,7 +111,12 @@ LAYOUTS = (
     ),
     Layout(
         "gridstatus",
-        signature=("intervalstart(utc|local)?", "lmp|spp", "location"),
+        signature=(
+            "time|intervalstart(utc|local)?",
+            "lmp|spp",
+            "location",
+            "market|locationtype|intervalend.*",
+        ),
         value="lmp|spp",
         keys={"location": "", "market": "", "locationtype": "loadzone"},
         units={"lmp|spp|energy|congestion|loss|ghg": "USD/MWh"},
@@ -142,7 +148,12 @@ LAYOUTS = (
 
 def fold(text: str) -> str:
     """Only the letters and digits of a name, in lower case."""
-    return re.sub(r"[\W_]+", "", text[:200].casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", text[:200]).casefold())
+
+
+def words(header: str) -> str:
+    """A header in lower case, with spaces between the words of GMTIntervalEnd or interval_end."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|_", " ", header[:200]).lower()
 
 
 def matches(pattern: str, text: str) -> bool:

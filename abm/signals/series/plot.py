@@ -34,13 +34,19 @@ def plot_series(series: Series) -> Figure:
         whole.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     locator = dates.AutoDateLocator(minticks=3, tz=series.timezone)
     whole.xaxis.set_major_locator(locator)
-    whole.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=series.timezone))
+    ticks = dates.ConciseDateFormatter(locator, tz=series.timezone, show_offset=False)
+    whole.xaxis.set_major_formatter(ticks)
+    first, final = values.index[[0, -1]].tz_convert(series.timezone)
+    whole.set_xlabel(f"{first:%Y-%m-%d} to {final:%Y-%m-%d}")
 
     observed = series.observed
     local = observed.index.tz_convert(series.timezone)
-    hours = local.hour + local.minute // 15 / 4
-    spread = observed.groupby(hours).quantile(np.array([0.1, 0.5, 0.9])).unstack()
-    spread.loc[min(spread.index[-1] + max(series.interval_minutes, 15) / 60, 24)] = spread.iloc[-1]
+    width = max(series.interval_minutes, 15)
+    slots = ((60 * local.hour + local.minute) // width).astype(int)
+    spread = observed.groupby(slots).quantile(np.array([0.1, 0.5, 0.9])).unstack()
+    count = int(np.ceil(1440 / width))
+    spread = spread.reindex([*range(count), count - 1])  # the last again, to close its step
+    spread.index = np.arange(count + 1) * width / 60
     low, median, high = spread.to_numpy().T
     band = {"step": "post", "color": BLUE, "alpha": 0.2, "linewidth": 0}
     day.fill_between(spread.index, low, high, label="10th to 90th percentile", **band)

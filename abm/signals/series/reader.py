@@ -12,7 +12,7 @@ from abm.signals.series.request import Request, count, quoted
 from abm.signals.series.selection import Choice, choose, not_found, several
 from abm.signals.series.series import Series
 from abm.signals.series.sources import Source, describe, tables
-from abm.signals.series.timeline import Timed, date_order, place_in_time
+from abm.signals.series.timeline import Timed, find_date_order, place_in_time
 from abm.signals.series.units import conversion, known_unit
 from abm.signals.series.zones import zone_name, zone_with_offsets
 
@@ -45,9 +45,15 @@ def read_series(
     Raises:
         InputError: The source is unreadable, or ambiguous without one of the options.
     """
-    options = (text or None for text in (select, timezone, unit, date_order, stamps, decimal))
-    select, timezone, unit, date_order, stamps, decimal = options
-    request = Request(select, timezone, unit, date_order, stamps, decimal, option_prefix)
+    request = Request(
+        select or None,
+        timezone or None,
+        unit or None,
+        date_order or None,
+        stamps or None,
+        decimal or None,
+        option_prefix,
+    )
     zone = zone_name(timezone, request) if timezone else None
     parts = _timed(_selected(source, request), zone, request)
     unit = _unit([part.readings for part in parts], request)
@@ -97,7 +103,7 @@ def _selected(source: Source, request: Request) -> list[Readings]:
 
 def _timed(parts: list[Readings], zone: str | None, request: Request) -> list[Timed]:
     orders = {
-        name: date_order([part for part in parts if part.layout.name == name], request)
+        name: find_date_order([part for part in parts if part.layout.name == name], request)
         for name in dict.fromkeys(part.layout.name for part in parts)
     }
     timed = [place_in_time(part, orders[part.layout.name], zone, request) for part in parts]

@@ -36,8 +36,7 @@ def regular_values(parts: list[Timed], is_energy: bool, request: Request) -> tup
         return parts[number].readings.place(parts[number].kept[origin - firsts[number]])
 
     times = [
-        part.utc - ((typical_step(part.utc) or 0) if part.at_end and not at_end else 0)
-        for part in parts
+        part.utc - ((part.row_step or 0) if part.at_end and not at_end else 0) for part in parts
     ]
     # With time running backwards, the ends of intervals are their starts.
     points = _Points(
@@ -50,6 +49,9 @@ def regular_values(parts: list[Timed], is_energy: bool, request: Request) -> tup
     points = _without_repeats(points, parts, place, request)
     points = points._replace(times=_without_jitter(points.times, request))
     step, spans = _resolution(points, place)
+    row_steps = {part.row_step or step for part in parts}
+    if max(row_steps) < step and step % max(row_steps) == 0:  # most rows are empty
+        step, spans = max(row_steps), np.ones_like(spans)
     first, values = _on_grid(points, step, spans, is_energy, place, request)
     if at_end:
         first, values = -first - len(values) * step, values[::-1]
@@ -116,8 +118,10 @@ def _resolution(points: _Points, place: Callable[[int], str]) -> tuple[int, np.n
     firsts = np.flatnonzero(np.diff(steps, prepend=-1))
     runs = np.diff(firsts, append=len(steps))
     steady = (np.repeat(runs, runs) >= _STRETCH) & (steps <= HOUR) & np.isnan(stated[:-1])
-    # A stated length counts where the next reading confirms it, as it may not when clocks change.
-    covers = np.where(steady | (stated[:-1] == steps), steps, 0)
+    # Stated ends are unreliable when clocks change, so a neighbour has to confirm each length.
+    own, before = stated[:-1], np.append(np.nan, stated[:-2])
+    reaches_next = steady | (own == steps) | ((own > steps) & (before == steps))
+    covers = np.select([reaches_next, (own == before) & (own < steps)], [steps, own]).astype(int)
     step = typical_step(points.times) or 0
     if covers.any():
         finest = int(covers[covers > 0].min())

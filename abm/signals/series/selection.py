@@ -1,5 +1,6 @@
 """Pick one series out of a table that holds several, in columns or in interleaved rows."""
 
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,8 @@ def choose(table: Table, columns: Columns, request: Request) -> Choice | list[st
     labels = _labels(table, columns)
     chosen, names = _apply(table, [*keys, *columns.tags], labels, rows, request.select)
     if chosen is None:
-        entries = [entry for key in keys for entry in _entries(table, key, rows)]
+        named = [key for key in keys if not keys[key]]
+        entries = [entry for key in named for entry in _entries(table, key, rows)]
         sheets = [table.sheet.name] if table.sheet.name else []
         return [*entries, *labels.values(), *sheets]
     rows, column = chosen.rows, chosen.column
@@ -128,12 +130,19 @@ def _find(wanted: str, names: list[str]) -> str | None:
 
 
 def _entries(table: Table, key: int, rows: np.ndarray) -> list[str]:
-    return [entry or "(blank)" for entry in table.sheet.column(key, rows).unique().to_pylist()]
+    return _tidy(table.sheet.column(key, rows).unique()).unique().to_pylist()
 
 
 def _having(table: Table, key: int, rows: np.ndarray, entry: str) -> np.ndarray:
-    same = pc.equal(table.sheet.column(key, rows), "" if entry == "(blank)" else entry)
-    return rows[same.to_numpy(zero_copy_only=False)]
+    coded = table.sheet.column(key, rows).dictionary_encode()
+    return rows[np.asarray(pc.equal(_tidy(coded.dictionary), entry))[coded.indices.to_numpy()]]
+
+
+def _tidy(entries: pa.Array) -> pa.Array:
+    """Names that look the same are the same, and none holds a code for the terminal."""
+    entries = pc.replace_substring_regex(entries, r"[\pZ\p{Cc}]+", " ")
+    composed = [unicodedata.normalize("NFC", entry) or "(blank)" for entry in entries.to_pylist()]
+    return pa.array(composed, pa.large_string())
 
 
 def _labels(table: Table, columns: Columns) -> dict[int, str]:

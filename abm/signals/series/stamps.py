@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from abm.common.numbers import parse_numbers
 from abm.signals.series.spelling import DAY, date_parts, read_clock
 
-_RANGE = r"\s(?:-|\x{2013}|to|TO|bis)\s"
+_RANGE = r"[\s\x{a0}](?:-|\x{2013}|to|TO|bis)[\s\x{a0}]"
 _DATE_AND_CLOCK = (
     r"^(?P<date>.{6,}?)(?:[ Tt_,:]+"
     r"(?P<clock>\d\d?(?::\d\d|[.hH]\d\d(?:\.\d\d)?(?: |$)| ?[aApP]\.?[mM]).*))?$"
@@ -21,6 +21,7 @@ _DATE_AND_CLOCK = (
 _RESPELLINGS = (
     (r"[\s\x{a0}\x{202f}]+", " "),
     (r"^'", ""),
+    (r"^(20\d{6})(\d\d)$", r"\1 \2:00"),
     (r"^((?:19|20)\d{6})[Tt :]?(\d\d)(\d\d)(\d\d)?([Zz+-].*)?$", r"\1 \2:\3:0\4\5"),
     (r"^(\d{8} \d\d:\d\d:)0(\d\d)", r"\1\2"),
     (r"^(\d{8} \d\d:\d\d):0(\D|$)", r"\1\2"),
@@ -95,7 +96,7 @@ def read_clocks(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def is_serial(text: str) -> bool:
     """Whether a cell could be Unix time (from seconds to nanoseconds) or Excel's count of days."""
-    return bool(re.fullmatch(r"(\d{9,10}|1\d{12}(\d{3}){0,2}|[3-5]\d{4})([.,]\d{1,20})?", text))
+    return bool(re.fullmatch(r"(1?\d{9}|1\d{12}(\d{3}){0,2}|[3-5]\d{4})([.,]\d{1,20})?", text))
 
 
 def spell_serials(cells: pa.Array) -> pa.Array:

@@ -107,28 +107,41 @@ def _first_data_row(sheet: Sheet) -> int | None:
     cells = pa.concat_arrays([sheet.column(index, slice(count)) for index in range(width)])
     dates = dated(cells).reshape(width, count).T
     numbers = numeric(cells).reshape(width, count).T
+    lone = None
     for index in range(count):
-        row = sheet.row(index)[:_SEARCHED_COLUMNS]
         if not dates[index].any():
+            row = sheet.row(index)[:_SEARCHED_COLUMNS]
             if index + 1 < count and _is_header(row, sheet.row(index + 1)):
                 return index + 1
-            continue
         # A preamble has dates too, but not row after row, nor beside numbers.
-        for column in np.flatnonzero(dates[index]):
+        for column in np.flatnonzero(dates[index]).tolist():
             run = dates[index : index + 6, column]
             length = len(run) if run.all() else int(run.argmin())
             beside = np.delete(numbers[index : index + length], column, axis=1).any()
-            alone = not dates[index + 1 :, column].any() and dates[index + 1 :].sum() == 0
-            wide = numbers[index].sum() > 1 and index > 0 and len(row) > 2
-            if length == 6 or (beside and (length > 1 or alone or wide)):
-                return index
-    return None
+            if length == 6 or (beside and length > 1):
+                return _with_faulty_rows(sheet, index, column, numbers)
+            if beside and lone is None:
+                lone = _with_faulty_rows(sheet, index, column, numbers)
+    return lone
+
+
+def _with_faulty_rows(sheet: Sheet, first: int, column: int, numbers: np.ndarray) -> int:
+    """Move up past rows that have values but a bad date, lest one be taken for the header."""
+    values = numbers[first] & (np.arange(numbers.shape[1]) != column)
+    dates = sheet.column(column, slice(first)).to_pylist()
+    top = first
+    while top and values.any() and numbers[top - 1, values].all():
+        if not dates[top - 1] or matches(TIME_NAME, dates[top - 1]):  # columns named by numbers
+            return top
+        top -= 1
+    under_header = top > 0 and sheet.widths[top - 1] >= sheet.widths[first]
+    return top if under_header or (top < first and dates[top][0].isdigit()) else first
 
 
 def _is_header(row: list[str], below: list[str]) -> bool:
     """Recognise the headers under which no cell need look like a date."""
     names = [fold(cell) for cell in row]
-    if sum(map(bool, names)) < 2:
+    if not any(names[1:]):
         return False
     return (
         find_layout(row) is not PLAIN
@@ -138,6 +151,7 @@ def _is_header(row: list[str], below: list[str]) -> bool:
             matches(TIME_NAME, name) and is_serial(cell)
             for name, cell in zip(names, below, strict=False)
         )
+        or (not row[0] and is_serial(below[0]))
     )
 
 
@@ -151,7 +165,9 @@ def _take_header(above: list[list[str]]) -> list[str]:
     units = [cell.strip("[]()") for cell in header]
     # A unit has one word, where a header such as "load kW" or "load_kw" has two.
     only_units = all(re.fullmatch(r"[^\s_(\[]{0,12}", unit) for unit in units[1:])
-    if above and only_units and any(map(known_unit, units)):
+    units = ["" if unit in ("-", "\u2013") else unit for unit in units]
+    bracketed = all(cell[:1] in "[(-" for cell in header[1:])
+    if above and (bracketed or (only_units and any(map(known_unit, units)))):
         names = above[-1]
         if len(names) == len(header) and all(names[1:]):
             above.pop()

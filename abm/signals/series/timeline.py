@@ -21,9 +21,10 @@ class Timed:
     kept: np.ndarray  #: positions in `readings`
     utc: np.ndarray  #: seconds since 1970
     at_end: bool  #: whether the instants end their intervals
+    row_step: int | None  #: the usual step between rows, those without a value included
 
 
-def date_order(parts: list[Readings], request: Request) -> str:
+def find_date_order(parts: list[Readings], request: Request) -> str:
     """The order of day and month, on the evidence of all the files of one layout."""
     if request.date_order:
         return request.date_order
@@ -46,7 +47,8 @@ def date_order(parts: list[Readings], request: Request) -> str:
 
 def typical_step(times: np.ndarray) -> int | None:
     """The commonest distance between neighbouring times."""
-    steps, counts = np.unique(np.diff(np.unique(times)), return_counts=True)
+    steps = np.diff(np.sort(times))
+    steps, counts = np.unique(steps[steps > 0], return_counts=True)
     return int(steps[counts.argmax()]) if len(steps) else None
 
 
@@ -75,7 +77,9 @@ def place_in_time(readings: Readings, order: str, zone: str | None, request: Req
         clock = _Clock(readings, kept[naive], _clock_zone(readings, zone, request), request)
         utc[naive], real = clock.instants(days[naive], wall[naive], at_end)
         keep[naive] &= real
-    return Timed(readings, kept[keep], utc[keep], at_end)
+    if keep.any() and (outside := int(np.sum((utc < utc[keep].min()) | (utc > utc[keep].max())))):
+        request.note(f"{readings.source} begins or ends with {count(outside, 'missing value')}.")
+    return Timed(readings, kept[keep], utc[keep], at_end, typical_step(utc))
 
 
 def _at_end(readings: Readings, wall: np.ndarray, request: Request) -> bool:
@@ -133,7 +137,7 @@ class _Clock:
             if _repeats(starts) < _repeats(utc):
                 utc, skipped = starts + step, skipped_starts
         if self.readings.counted:
-            skipped &= ~self._recount(days, wall, utc)
+            skipped &= ~self._recount(days, wall, utc, skipped)
         return utc, self._check_skipped(wall, utc, skipped)
 
     def _localise(self, wall: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +150,9 @@ class _Clock:
         second = flagged if marks else second_pass(wall, ambiguous)
         return np.where(second, late, early), skipped
 
-    def _recount(self, days: np.ndarray, wall: np.ndarray, utc: np.ndarray) -> np.ndarray:
+    def _recount(
+        self, days: np.ndarray, wall: np.ndarray, utc: np.ndarray, skipped: np.ndarray
+    ) -> np.ndarray:
         """Correct `utc` on days whose hours are numbered 1 to 23 or 1 to 25, and say where."""
         valued = ~np.isnan(self.readings.values[self.kept])
         reach = np.where(valued, wall - days + self.readings.lengths[self.kept], 0)
@@ -161,7 +167,9 @@ class _Clock:
         changed = np.zeros(len(wall), bool)
         for day in np.unique(days[length != DAY]):
             rows = np.flatnonzero(days == day)
-            if reach[rows].max() != length[rows[0]]:
+            # A short day with no hour 24 may just be incomplete, unless it uses the skipped hour.
+            renumbered = length[rows[0]] > DAY or (skipped[rows] & valued[rows]).any()
+            if reach[rows].max() != length[rows[0]] or not renumbered:
                 continue
             extra = reach[rows] > DAY
             among = np.flatnonzero(extra)
@@ -191,7 +199,7 @@ class _Clock:
             )
         for which, fate in (
             (clash, "left out, being zero"),
-            (skipped & valued & ~clash, "moved on"),
+            (skipped & valued & ~clash, "read as an hour later"),
         ):
             if which.any():
                 self.request.note(
@@ -202,7 +210,7 @@ class _Clock:
 
 
 def _repeats(times: np.ndarray) -> int:
-    return len(times) - len(np.unique(times))
+    return int(np.sum(np.diff(np.sort(times)) == 0))
 
 
 def _spell(seconds: int) -> str:

@@ -14,20 +14,26 @@ _CODES = (
 _MONEY = "|".join(map(re.escape, sorted(_SIGNS | _CENTS, key=len, reverse=True)))
 _PRICE = re.compile(
     rf"(?:(?<![a-z])(?P<code>{_CODES})(?: ?(?P<cent>cents?|ct))?|(?<![a-z])(?P<sign>{_MONEY}))"
-    r" ?(?:/|per)? ?(?P<prefix>[km])whr?\b"
+    r" ?(?:/|per)? ?(?P<prefix>[km])wh[re]?\b"
 )
-_PRICE_WORD = re.compile(
-    r"price|preis|prix|precio|prezzo|prijs|tarif|\b(lb?mp|rate)\b|(per |/)[km]wh"
+_PRICE_WORD = re.compile(r"price|preis|prix|precio|prezzo|prijs|tarif|\b(lb?mp|rate|cost)\b")
+_ENERGY_OR_POWER = re.compile(
+    r"(?<![a-z/])(?<!per )([kmg]?)w(h?)r?(?![a-z0-9]| ?/(?!interval|hh|\d+ ?min))"
 )
-_ENERGY_OR_POWER = re.compile(r"(?<![a-z/])([kmg]?)w(h?)r?(?![a-z0-9]| ?/(?!interval))")
-_SPELT_OUT = (("kilo", "k"), ("mega", "m"), (r"watts?[- ]?hours?", "wh"), ("watts?", "w"))
+_RESPELLINGS = (
+    ("kilo[- ]?", "k"),
+    ("mega[- ]?", "m"),
+    (r"watts?[- ]?hours?|w[ ·]h\b", "wh"),
+    ("watts?", "w"),
+    (r"\b([kmg]) (wh?r?)\b", r"\1\2"),
+)
 _KILO = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6}
 _TEMPERATURES = {
     "degC": r"(°|º|deg(rees?)?) ?c\b|celsius|℃|\btemp\w*\W+c\b",
     "degF": r"(°|º|deg(rees?)?) ?f\b|fahrenheit|℉|\btemp\w*\W+f\b",
     "K": r"kelvin|\btemp\w*\W+k\b",
 }
-_BRACKETS = re.compile(r"\s*[\[(]([^\[\]()]*)[\])]")
+_BRACKETS = re.compile(r"(?<=\S)\s*[\[(]([^\[\]()]*)[\])]")
 
 
 class Conversion(NamedTuple):
@@ -42,8 +48,8 @@ class Conversion(NamedTuple):
 
 def known_unit(text: str) -> str:
     """The unit that a header or a user names, in this package's spelling, or ""."""
-    words = text[:200].lower().replace("_", " ")
-    for long, short in _SPELT_OUT:
+    words = re.sub(r"_|(?<=[a-z])(?=[kKM]W|Kw)", " ", text[:200]).lower()
+    for long, short in _RESPELLINGS:
         words = re.sub(long, short, words)
     if price := _PRICE.search(words):
         sign = price["sign"]
@@ -65,13 +71,13 @@ def known_unit(text: str) -> str:
 
 def header_unit(header: str) -> str:
     """A header's unit. One that is unknown but stands in square brackets is kept as written."""
-    bracketed = re.search(r"\[([^\[\]]{1,20})\]", header[:200])
+    bracketed = re.search(r".\[([^\[\]]{1,20})\]", header[:200])
     return known_unit(header) or (bracketed[1].strip() if bracketed else "")
 
 
 def without_unit(header: str) -> str:
     """A header without the brackets that hold its unit."""
-    bare = _BRACKETS.sub(lambda part: "" if header_unit(part[0]) else part[0], header[:200])
+    bare = _BRACKETS.sub(lambda part: "" if header_unit(f" {part[0]}") else part[0], header[:200])
     return bare.strip() or header
 
 

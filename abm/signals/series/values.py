@@ -71,11 +71,7 @@ def find_unit(table: Table, header: str, cells: pa.Array, rows: np.ndarray) -> s
     for index in table.named("units?|uom|unitofmeasure(ment)?|einheit"):
         entries = present(table.sheet.column(index, rows).unique()).to_pylist()
         written += [known_unit(entry) or entry for entry in entries]
-    if len(set(written)) > 1:
-        raise InputError(
-            f"{table.sheet.source}: {quoted(header)} mixes the units "
-            f"{listing(map(quoted, sorted(set(written))))}. Convert the values to one unit."
-        )
+    _refuse_mixed(table, header, sorted(set(written)))
     usual = [unit for pattern, unit in table.layout.units.items() if matches(pattern, header)]
     stated = [
         known_unit(" ".join(row))
@@ -85,9 +81,19 @@ def find_unit(table: Table, header: str, cells: pa.Array, rows: np.ndarray) -> s
     # CAISO heads its prices "MW", so a bare header yields to the layout.
     own = "" if usual and header.isalpha() else header_unit(header)
     unit = next(filter(None, [own, *written, *stated, *usual]), "")
-    if unit.startswith("per "):
+    per = re.search(r"(?:/|per )([kM]Wh)$", unit)
+    if per and (unit.startswith("per ") or matches(table.layout.value, header)):
         for index in table.named("currency|währung"):
             codes = present(table.sheet.column(index, rows).unique()).to_pylist()
-            if len(codes) == 1:
-                return known_unit(f"{codes[0]} {unit}") or unit
+            units = sorted({known_unit(f"{code}/{per[1]}") for code in codes} - {""})
+            _refuse_mixed(table, header, units)
+            unit = "".join(units) or unit
     return unit
+
+
+def _refuse_mixed(table: Table, header: str, units: list[str]) -> None:
+    if len(units) > 1:
+        raise InputError(
+            f"{table.sheet.source}: {quoted(header)} mixes the units "
+            f"{listing(map(quoted, units))}. Convert the values to one unit."
+        )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from abm.common.errors import InputError, suggest
+from abm.signals.series.layouts import words
 from abm.signals.series.request import Request, quoted
 from abm.signals.series.spelling import DAY, HOUR, read_offset
 
@@ -59,11 +60,11 @@ def fixed_zone(offset: float | None) -> str | None:
 
 def header_zone(header: str) -> str | None:
     """The zone that a header names, as in "MTU (CET/CEST)" or "datetime_beginning_utc"."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", header[:200]).lower()
-    if offset := re.search(r"\b(utc|gmt) ?[-+]\d[\d:]*", words):
+    text = words(header)
+    if offset := re.search(r"\b(utc|gmt) ?[-+]\d[\d:]*", text):
         return fixed_zone(read_offset(offset[0]))
     return next(
-        (zone for word, zone in _IN_HEADERS.items() if re.search(rf"\b({word})\b", words)), None
+        (zone for word, zone in _IN_HEADERS.items() if re.search(rf"\b({word})\b", text)), None
     )
 
 
