@@ -34,7 +34,8 @@ def named_network(name: str) -> Any:
             return simbench.get_simbench_net(name)
 
         makers = _makers()
-        short = ALIASES | {full.removeprefix("create_").lower(): (full, {}) for full in makers}
+        short = dict(ALIASES)
+        short.update((full.removeprefix("create_").lower(), (full, {})) for full in makers)
         if (key := name.lower().removeprefix("create_")) not in short:
             raise InputError(
                 f"'{name}' is neither a file nor a built-in feeder. "

@@ -14,10 +14,20 @@ Solution = tuple[Complexes, Floats | None]
 
 # Newton's method needs about ten iterations right at the edge of voltage collapse.
 _ITERATIONS = 20
+# power-grid-model starts Newton's method from loads as impedances, which under heavy export leads
+# it astray or to a low-voltage solution. Current iteration starts flat and cannot settle there,
+# but crawls near collapse, where Newton takes over.
+_METHODS = (("iterative_current", 100), ("newton_raphson", _ITERATIONS))
+
+
+def _tolerance(circuit: Circuit) -> float:
+    """Rounding in the largest admittance bounds how small a mismatch can get."""
+    smallest = np.abs(circuit.impedance[circuit.parent >= 0]).min(initial=1.0)
+    return max(1e-10, 1e-14 / float(smallest))
 
 
 class PowerGridModelEngine:
-    """Newton-Raphson in C++. At 1 kV and 1 MVA, ohms and siemens equal per unit."""
+    """Iterates in C++. At 1 kV and 1 MVA, ohms and siemens equal per unit."""
 
     def __init__(self, circuit: Circuit) -> None:
         import power_grid_model as pgm
@@ -57,18 +67,25 @@ class PowerGridModelEngine:
         self._loads = pgm.initialize_array(pgm.DatasetType.update, kind.sym_load, len(nodes))
         self._loads["id"] = data[kind.sym_load]["id"]
         self._update: dict = {kind.sym_load: self._loads}
+        self._tolerance = _tolerance(circuit)
         self._node, self._failure = kind.node, PowerGridError
 
     def solve(self, load: Complexes) -> Solution | None:
         self._loads["p_specified"], self._loads["q_specified"] = load.real * 1e6, load.imag * 1e6
         self._model.update(update_data=self._update)
-        try:
-            nodes = self._model.calculate_power_flow(
-                max_iterations=_ITERATIONS, output_component_types=[self._node], decode_error=False
-            )[self._node]
-        except self._failure:
-            return None
-        return nodes["u_pu"] * np.exp(1j * nodes["u_angle"]), None
+        for method, iterations in _METHODS:
+            try:
+                nodes = self._model.calculate_power_flow(
+                    calculation_method=method,
+                    max_iterations=iterations,
+                    error_tolerance=self._tolerance,
+                    output_component_types=[self._node],
+                    decode_error=False,
+                )[self._node]
+            except self._failure:
+                continue
+            return nodes["u_pu"] * np.exp(1j * nodes["u_angle"]), None
+        return None
 
 
 class PandapowerEngine:
@@ -98,8 +115,7 @@ class PandapowerEngine:
             if len(held):
                 pp.create_gens(net, held, p_mw=0.0, vm_pu=circuit.held_voltage[held])
         self._start = circuit.source_voltage
-        # Rounding in the largest admittance bounds how small a mismatch can get.
-        self._tolerance = max(1e-10, 1e-14 / np.abs(impedance).min(initial=1.0))
+        self._tolerance = _tolerance(circuit)
 
     def solve(self, load: Complexes) -> Solution | None:
         import pandapower as pp

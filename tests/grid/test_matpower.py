@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from abm.grid.plant import make_plant
-from abm.grid.readers import matpower
+from abm.grid.readers import mat_file as mat_reader
 from abm.grid.readers.matlab_script import case_fields
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -160,11 +160,13 @@ def mat_file(variables, **options):
 
 def test_mat_files(read, refusal, case, assert_same, monkeypatch):
     fields = case_fields(case, "a.m")
-    packed = mat_file({"hamlet": fields | {"version": "2"}}, do_compression=True)
-    for data in (mat_file({"mpc": fields}), packed, mat_file(fields), mat_file(fields, format="4")):
+    packed = mat_file(
+        {"hamlet": fields | {"version": "2", "if": {"map": [[1, 2]]}}}, do_compression=True
+    )
+    for data in (mat_file({"mpc": fields}), packed, mat_file(fields)):
         assert_same(read(case), read(data, "a.mat"))
     assert "several cases (a, b)" in refusal(mat_file({"a": fields, "b": fields}), "a.mat")
     assert "damaged" in refusal(packed[:-40], "a.mat")
-    assert "-v7" in refusal(b"MATLAB 7.3 MAT-file" + bytes(600), "a.mat")
-    monkeypatch.setattr(matpower, "MAX_FILE_BYTES", 500)
+    assert "-v7" in refusal(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(600), "a.mat")
+    monkeypatch.setattr(mat_reader, "MAX_FILE_BYTES", 500)
     assert "unpacked, is larger than the limit" in refusal(packed, "a.mat")

@@ -1,16 +1,18 @@
 """Every text gives a sound feeder or the product's own error."""
 
+import io
 import re
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from abm.common.errors import InputError
 from abm.grid.plant import make_plant
 from abm.grid.readers.matlab_script import case_fields
-from abm.grid.readers.matpower import read_m
+from abm.grid.readers.matpower import read_m, read_mat
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -35,9 +37,9 @@ def filled(forms, parts):
 expressions = st.recursive(st.sampled_from(ATOMS), lambda inner: filled(FORMS, inner), max_leaves=6)
 
 
-def check(text):
+def check(content, reader=read_m):
     try:
-        feeder = read_m(text, "fuzz", "fuzz.m")
+        feeder = reader(content, "fuzz", "fuzz.m")
     except InputError as error:
         assert str(error).startswith("fuzz.m")
         return
@@ -68,6 +70,14 @@ def test_a_case_with_more_assignments(case, assignments):
 def test_any_text(case, text):
     check(text)
     check(case + text)
+
+
+@settings(max_examples=300)
+@given(st.dictionaries(st.integers(120, 900), st.sampled_from([0, 1, 2, 14, 15, 255]), max_size=3))
+def test_a_mat_file_with_damaged_bytes(case, edits):
+    file = io.BytesIO()
+    savemat(file, {"mpc": case_fields(case, "a.m")})
+    check(bytes(edits.get(at, byte) for at, byte in enumerate(file.getvalue())), read_mat)
 
 
 @given(

@@ -51,7 +51,7 @@ def test_the_engines_agree_on_which_steps_have_a_solution(case18):
     fast, reference = make_plant(case18), make_plant(case18, "pandapower")
     assert fast.engine == "power-grid-model"
     rng, solved = np.random.default_rng(0), []
-    for scale in np.linspace(-6, 4, 30):
+    for scale in np.linspace(-7, 4, 30):
         load = np.array([case18.load_mw, case18.load_mvar]) * scale * rng.uniform(0.5, 1.5, (2, 18))
         a, b = fast.solve(*load), reference.solve(*load)
         assert (a is None) == (b is None)

@@ -39,7 +39,8 @@ SHORT = "from,to,r_ohm,x_ohm,load_kw,kv\n"
         (TABLE.upper(), "utf-16"),
         (TABLE.replace(",", ";").replace(".", ","), "utf-8-sig"),
         ("Réseau, 2024\n\n" + TABLE.replace("\n", "\r\n\r\n") + "End of table\n", "cp1252"),
-        (TABLE.replace(",", "\t"), "utf-8"),
+        (TABLE.replace(",", "\t") + "Total\t\t\t\t650\n", "utf-8"),
+        (TABLE.replace("r_ohm,x_ohm", "R,X").replace("status", "status\n,,Ω,(ohm),-"), "utf-8"),
     ],
 )
 def test_one_table_however_it_was_saved(read, case, assert_same, text, encoding):

@@ -1,25 +1,20 @@
 """MATPOWER cases, as `.m` text or as `.mat` files, with the meaning that `runpf` gives them."""
 
-import io
 import math
-import struct
-import warnings
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from abm.common.errors import InputError, listing
-from abm.common.text import check_size as check_bytes
 from abm.grid.feeder import Feeder
-from abm.grid.network import MAX_FILE_BYTES, Branch, Bus, Network, check_size, refuse
+from abm.grid.network import Branch, Bus, Network, check_size, refuse
 from abm.grid.radial import build_feeder
+from abm.grid.readers.mat_file import mat_variables
 from abm.grid.readers.matlab_script import case_fields
 
 _VOLTAGE_CONTROLLED, _REFERENCE, _ISOLATED = 2, 3, 4
 _LEAST_COLUMNS = {"bus": 10, "gen": 8, "branch": 11, "dcline": 3}
-_COMPRESSED = 15  # The type of a zlib element in a MAT-file.
 
 
 def read_m(text: str, name: str, origin: str) -> Feeder:
@@ -29,50 +24,24 @@ def read_m(text: str, name: str, origin: str) -> Feeder:
 
 def read_mat(data: bytes, name: str, origin: str) -> Feeder:
     """The feeder in a MAT-file: one case structure, or its matrices as variables."""
-    from scipy.io import loadmat
-
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{origin} is in MATLAB's format 7.3. Save it again with the option -v7.")
-    try:
-        _check_unpacked_size(data, origin)
-        with warnings.catch_warnings(action="ignore"):
-            variables = loadmat(io.BytesIO(data))
-    except InputError:
-        raise
-    except Exception as error:  # scipy reports damage with errors of many types.
-        raise InputError(f"{origin} is damaged or cut short ({error}). Save it again.") from None
-    cases = {
-        key: {field: value[field].item() for field in value.dtype.names}
-        for key, value in variables.items()
-        if isinstance(value, np.ndarray) and "bus" in (value.dtype.names or ()) and value.size == 1
-    }
+    variables = mat_variables(data, origin)
+    cases = {key: it for key, it in variables.items() if isinstance(it, dict) and "bus" in it}
     if len(cases) > 1 and "mpc" not in cases:
         raise InputError(f"{origin} holds several cases ({listing(cases)}). Save one, as 'mpc'.")
     return _feeder(cases.get("mpc") or next(iter(cases.values()), variables), name, origin)
 
 
-def _check_unpacked_size(data: bytes, origin: str) -> None:
-    order, at, total = "<" if data[126:128] == b"IM" else ">", 128, 0
-    while at + 8 <= len(data):
-        kind, size = struct.unpack_from(f"{order}II", data, at)
-        if kind == _COMPRESSED:
-            packed = data[at + 8 : at + 8 + size]
-            total += len(zlib.decompressobj().decompress(packed, MAX_FILE_BYTES - total + 1))
-            check_bytes(f"{origin}, unpacked,", total, MAX_FILE_BYTES)
-        at += 8 + size
-
-
 def _matrix(case: Mapping[str, Any], key: str, problems: list[str]) -> np.ndarray:
     least, value = _LEAST_COLUMNS.get(key, 1), case.get(key)
-    if not isinstance(value, np.ndarray) or not value.size:
+    if key not in case or (isinstance(value, np.ndarray) and not value.size):
         if key in ("baseMVA", "bus", "branch"):
             problems.append(f"There are no numbers in mpc.{key}. A MATPOWER case must set it.")
-    elif value.dtype.kind not in "fiubc" or value.ndim != 2 or np.any(value.imag):
-        problems.append(f"mpc.{key} is not a matrix of real numbers. Correct it.")
+    elif not isinstance(value, np.ndarray) or value.ndim != 2:
+        problems.append(f"mpc.{key} is not a full matrix of real numbers. Correct it.")
     elif value.shape[1] < least:
         problems.append(f"mpc.{key} has {value.shape[1]} columns. The format has {least} or more.")
     else:
-        return value.real.astype(float)
+        return value.astype(float)
     return np.zeros((0, least))
 
 

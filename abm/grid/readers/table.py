@@ -32,6 +32,7 @@ def read_table(sheets: Sequence[Sheet], name: str, origin: str) -> Feeder:
     tables = [block for found in by_sheet for block in found]
     _check_columns(network, tables)
     network.note("Columns", (title for block in tables for title in block.unread), "not read")
+    network.note("Rows of totals", (block.total for block in tables if block.total), "not read")
     skipped = (s.name or s.source for s, found in zip(sheets, by_sheet, strict=True) if not found)
     network.note("Sheets with no table of lines or buses", skipped, "not read")
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 import numpy as np
 
@@ -71,8 +72,10 @@ _PATTERNS = {
     key: re.compile(f"(?:{names})(?:in)?(?P<unit>{'|'.join(units)})")
     for key, (names, units) in _QUANTITIES.items()
 }
+_UNITS = {unit for _, units in _QUANTITIES.values() for unit in units}
 _NEEDS_UNIT = re.compile(f"{_R}|{_X}|{_P}|{_Q}|length|rating|generation|capacitor")
 _TEXT = ("from", "to", "bus", "status", "type", "substation")
+_TOTALS = {"total", "totals", "sum"}
 _NOTHING = {"", "-", "--", "\u2013", "\u2014"}
 
 
@@ -84,6 +87,7 @@ class Block:
     place: str
     columns: dict[str, tuple[int, float]]  # Position and unit factor, by quantity.
     unread: list[str]
+    total: str = ""  # The place of a last row of sums, which is skipped.
     records: list[tuple[str, dict]] = field(default_factory=list)  # With the place of each.
 
 
@@ -93,11 +97,16 @@ def blocks(sheet: Sheet, problems: list[str]) -> Iterator[Block]:
     headers = [n for n, (_, cells) in enumerate(rows) if _is_header(cells)]
     for start, stop in zip(headers, [*headers[1:], len(rows)], strict=False):
         at, titles = rows[start]
-        block = _header(titles, sheet, at, problems)
         body = rows[start + 1 : stop]
+        if body and _is_units(body[0][1], titles):
+            units = zip_longest(titles, body.pop(0)[1], fillvalue="")
+            titles = [f"{title} {unit}".strip(" -") for title, unit in units]
+        block = _header(titles, sheet, at, problems)
         # A lone cell after the last row is the next table's title, or a closing remark.
         while body and _is_remark(body[-1][1], stop < len(rows)):
             body.pop()
+        if body and _is_total(body[-1][1], block):
+            block.total = _place(sheet, body.pop()[0])
         _fill(block, sheet, titles, body, problems)
         yield block
 
@@ -114,6 +123,21 @@ def _is_header(cells: list[str]) -> bool:
     found = {_quantity(word)[0] for word in words} - {""}
     others = found - set(_TEXT) or any(map(_NEEDS_UNIT.fullmatch, words))
     return bool(others) and ({"from", "to"} <= found or "bus" in found)
+
+
+def _is_units(cells: list[str], titles: list[str]) -> bool:
+    """A second header row. Buses may be called A or M, so it must name none."""
+    pairs = zip(map(_plain, cells), map(_plain, titles), strict=False)
+    return all(
+        not unit if _quantity(title)[0] in _TEXT else unit in _UNITS for unit, title in pairs
+    )
+
+
+def _is_total(cells: list[str], block: Block) -> bool:
+    """A row of sums: it says so, and names no bus."""
+    at = [block.columns[key][0] for key in ("from", "to", "bus") if key in block.columns]
+    names = [_plain(cell) for position, cell in enumerate(cells) if position in at and cell]
+    return any(_plain(cell) in _TOTALS for cell in cells) and set(names) <= _TOTALS
 
 
 def _is_remark(cells: list[str], before_header: bool) -> bool:
