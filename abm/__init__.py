@@ -1,3 +1,78 @@
-"""Nodal pricing on distribution feeders."""
+"""Nodal pricing on distribution feeders.
+
+    scenario = abm.Scenario.load("case33bw")
+    policy = abm.solve_equilibrium(scenario)
+    model = abm.MarketModel(scenario, policy, rng=1)
+    model.step()
+
+The names in `__all__` are the public API. Each is imported when it is first used.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "Bill": "sim.messages",
+    "Device": "devices.base",
+    "Feeder": "grid.feeder",
+    "Idle": "policies.rules",
+    "InputError": "common.errors",
+    "MarketModel": "sim.model",
+    "MeterReading": "sim.messages",
+    "Observation": "policies.observation",
+    "Outcome": "devices.base",
+    "Policy": "policies.trained",
+    "Potential": "equilibrium.autograd",
+    "PriceSignal": "sim.messages",
+    "PriceThreshold": "policies.rules",
+    "Scenario": "scenario.schema",
+    "Size": "devices.base",
+    "Tariff": "market.tariffs",
+    "certify": "equilibrium.certificate",
+    "evaluate": "equilibrium.evaluation",
+    "load_feeder": "grid.sources",
+    "ops": "common",
+    "read_series": "signals.series",
+    "size": "devices.base",
+    "solve_equilibrium": "equilibrium.solve",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:  # For editors and type checkers.
+    from abm.common import ops as ops
+    from abm.common.errors import InputError as InputError
+    from abm.devices.base import Device as Device
+    from abm.devices.base import Outcome as Outcome
+    from abm.devices.base import Size as Size
+    from abm.devices.base import size as size
+    from abm.equilibrium.autograd import Potential as Potential
+    from abm.equilibrium.certificate import certify as certify
+    from abm.equilibrium.evaluation import evaluate as evaluate
+    from abm.equilibrium.solve import solve_equilibrium as solve_equilibrium
+    from abm.grid.feeder import Feeder as Feeder
+    from abm.grid.sources import load_feeder as load_feeder
+    from abm.market.tariffs import Tariff as Tariff
+    from abm.policies.observation import Observation as Observation
+    from abm.policies.rules import Idle as Idle
+    from abm.policies.rules import PriceThreshold as PriceThreshold
+    from abm.policies.trained import Policy as Policy
+    from abm.scenario.schema import Scenario as Scenario
+    from abm.signals.series import read_series as read_series
+    from abm.sim.messages import Bill as Bill
+    from abm.sim.messages import MeterReading as MeterReading
+    from abm.sim.messages import PriceSignal as PriceSignal
+    from abm.sim.model import MarketModel as MarketModel
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'abm' has no attribute '{name}'")
+    if name == "ops":
+        return importlib.import_module("abm.common.ops")
+    return getattr(importlib.import_module(f"abm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

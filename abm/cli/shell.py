@@ -1,8 +1,6 @@
 """What all commands share: options, progress bars and output."""
 
-import json
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,6 +10,9 @@ from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
+
+from abm.common import strict_json
+from abm.common.progress import Progress as Callback
 
 ScenarioFile = Annotated[
     Path | None,
@@ -31,6 +32,8 @@ Out = Annotated[
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+_MOST_ROWS = 60
 
 
 def console(stderr: bool = False) -> Console:
@@ -55,20 +58,11 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def print_json(result: Mapping[str, Any]) -> None:
-    """Print strict JSON: NaN and infinity become null."""
-    print(json.dumps(_finite(result), default=str, allow_nan=False))
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    print(strict_json.dumps(result))
 
 
 @contextmanager
-def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+def progress_bars() -> Iterator[Callback]:
     """Yield a `progress(stage, done, total)` callback that draws on standard error."""
     screen = console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
@@ -85,3 +79,29 @@ def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
             bars.update(stages[stage], completed=done, total=total, visible=True)
 
         yield progress
+
+
+def finish(folder: Path, as_json: bool) -> None:
+    """Print the result that a command wrote to a folder."""
+    from abm.study.folder import read_summary
+
+    show({**read_summary(folder), "folder": folder}, as_json)
+    if not as_json:
+        say(f"Written to {folder}")
+
+
+def show(summary: Mapping[str, Any], as_json: bool) -> None:
+    """Print a summary as JSON, or in words and tables."""
+    from abm.study.account import account_of
+
+    if as_json:
+        print_json(summary)
+        return
+    account = account_of(summary)
+    say(*account.answer)
+    for table in account.tables:
+        say("", table.title)
+        show_table(table.header, table.rows[:_MOST_ROWS])
+        if len(table.rows) > _MOST_ROWS:
+            say(f"  ... and {len(table.rows) - _MOST_ROWS:,} more rows, which the folder has.")
+    say(*account.certificate, *account.ac_check, *(f"Note: {note}" for note in account.notes))

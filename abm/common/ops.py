@@ -26,7 +26,7 @@ def _library(*values: Array) -> Any:
 def where(condition: Array, yes: Array, no: Array) -> Array:
     """`yes` where the condition holds, else `no`."""
     library = _library(condition, yes, no)
-    if library is sys.modules.get("torch") and _library(yes, no) is np:
+    if hasattr(condition, "new_tensor") and _library(yes, no) is np:
         # Torch would round two plain numbers to single precision.
         exact = np.float32(yes).item() == yes and np.float32(no).item() == no
         yes = condition.new_tensor(yes, dtype=library.float32 if exact else library.float64)

@@ -25,7 +25,7 @@ def size(
 ) -> Any:
     """Declare a setting that can differ between households; `zero=False` makes it positive."""
     limits: dict[str, Any] = {"size": [low, high, zero]}
-    return Field(default, description=description, json_schema_extra=limits)
+    return Field(default=default, description=description, json_schema_extra=limits)
 
 
 class Conditions:
@@ -95,10 +95,12 @@ class Device(Section):
     """Names of the actions. Scale them so that 1 is a large one."""
     daily_draws: ClassVar[tuple[str, ...]] = ()
     """Names of the random numbers that the device needs each day."""
+    exploration: ClassVar[Mapping[str, float]] = {}
+    """Training noise, by action, for those whose gradient would die where they are clipped."""
 
-    share: float = Field(1.0, ge=0, le=1, description="Share of households that own one.")
+    share: float = Field(default=1.0, ge=0, le=1, description="Share of households that own one.")
     at: dict[str, dict[str, Any]] = Field(
-        {}, description="Other values of `share` and of the sizes, by bus name."
+        default={}, description="Other values of `share` and of the sizes, by bus name."
     )
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
@@ -189,5 +191,5 @@ def onto_unit_disc(p: Array, q: Array) -> tuple[Array, Array]:
 
 
 def stored_power(p_kw: Array, charge_efficiency: Array, discharge_efficiency: Array) -> Array:
-    """The power that reaches a store. One sign decides, so it cannot charge and discharge at once."""
+    """The power that reaches a store. Its sign decides, so it never flows both ways at once."""
     return p_kw * ops.where(p_kw >= 0, charge_efficiency, 1 / discharge_efficiency)

@@ -35,7 +35,8 @@ class Battery(Device, kind="battery"):
     self_discharge: Size = size(0.0, "Share of the stored energy lost per hour.", high=1)
     degradation_cost: Size = size(0.0, "Currency per kWh charged or discharged.")
     projection: Literal["lazy", "exact"] = Field(
-        "lazy", description="`lazy` clips, then scales; `exact` takes the nearest feasible point."
+        default="lazy",
+        description="`lazy` clips, then scales; `exact` takes the nearest feasible point.",
     )
 
     def fitted(self, demand_kva: Array) -> Self:
@@ -74,7 +75,7 @@ class Battery(Device, kind="battery"):
         efficiency = self.charge_efficiency * self.discharge_efficiency
         if np.all(efficiency == 1) and not np.any(self.degradation_cost):
             p = stored = cp.Variable(after.shape)
-            moved, rules = 0 * p, []
+            moved, rules = 0 * p, list[object]()
         else:
             drawn, given, rules = two_way(after.shape, 1, 1)
             p, moved = drawn - given, drawn + given

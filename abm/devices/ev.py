@@ -9,7 +9,16 @@ from pydantic import Field
 from abm.common import ops
 from abm.common.errors import InputError
 from abm.common.ops import Array
-from abm.devices.base import Conditions, Device, Outcome, Relaxation, Size, State, size, stored_power
+from abm.devices.base import (
+    Conditions,
+    Device,
+    Outcome,
+    Relaxation,
+    Size,
+    State,
+    size,
+    stored_power,
+)
 
 
 class _Day(NamedTuple):
@@ -43,9 +52,9 @@ class ElectricVehicle(Device, kind="ev"):
     needed_charge: Size = size(0.8, "State of charge needed at departure.", high=1)
     shortfall_cost: Size = size(1.0, "Currency per kWh missing at departure.")
     degradation_cost: Size = size(0.03, "Currency per kWh given back to the grid.")
-    vehicle_to_grid: bool = Field(False, description="Whether the car may discharge.")
+    vehicle_to_grid: bool = Field(default=False, description="Whether the car may discharge.")
     guarantee: bool = Field(
-        True, description="Whether the charger overrides a policy that would miss the need."
+        default=True, description="Whether the charger overrides a policy that would miss the need."
     )
 
     def fitted(self, demand_kva: Array) -> Self:

@@ -34,11 +34,13 @@ class HeatPump(Device, kind="heat_pump"):
     comfort_high_c: Size = size(23.5, "Upper edge of the comfort band, °C.", -30, 50)
     discomfort_cost: Size = size(1.0, "Currency per hour and squared °C outside the band.")
     power_factor: Size = size(0.97, "Lagging.", 0.5, 1)
-    cooling: bool = Field(False, description="Whether it also cools.")
+    cooling: bool = Field(default=False, description="Whether it also cools.")
 
     def fitted(self, demand_kva: Array) -> Self:
         if np.any(self.comfort_high_c - self.comfort_low_c < 2 * _MARGIN_C):
-            raise InputError("comfort_high_c must be at least 2 above comfort_low_c. Widen the band.")
+            raise InputError(
+                "comfort_high_c must be at least 2 above comfort_low_c. Widen the band."
+            )
         return self
 
     def start(self, draw: Array) -> State:

@@ -51,6 +51,11 @@ class Households:
         """The names of a policy's outputs, in order."""
         return tuple(f"{name}.{part}" for name, d in self.devices.items() for part in d.actions)
 
+    @property
+    def device_counts(self) -> Array:
+        """How many devices each household owns."""
+        return sum(self.owns.values())
+
     def converted(self, convert: Callable[[Array], Array]) -> "Households":
         """A copy with every array passed through `convert`."""
         devices = self.devices.items()

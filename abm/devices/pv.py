@@ -1,6 +1,7 @@
 """Rooftop PV behind an inverter that can curtail and give reactive power."""
 
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 from abm.common import ops
 from abm.common.ops import Array
@@ -24,6 +25,7 @@ class RooftopPV(Device, kind="pv"):
     """
 
     actions = ("curtail", "q")
+    exploration: ClassVar[Mapping[str, float]] = {"curtail": 0.1}
 
     peak_kw: Size = size(5.0, "Output of the array in full sun, kW.", zero=False)
     dc_ac_ratio: Size = size(1.1, "Peak output over the inverter rating.", zero=False)

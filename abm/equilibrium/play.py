@@ -53,9 +53,10 @@ class Engine(Protocol):
         """
 
 
-def exploration_streams(setup: Setup) -> tuple[Stream, ...]:
-    """The policy noise (eta) of each action."""
-    return tuple(Stream(f"explore.{action}", "step") for action in setup.households.actions)
+def exploration_streams(setup: Setup, noise: np.ndarray | None) -> dict[int, Stream]:
+    """The policy noise (eta), by the position of each action that has any."""
+    noisy = [] if noise is None else np.flatnonzero(noise.any(axis=0)).tolist()
+    return {index: Stream(f"explore.{setup.households.actions[index]}", "step") for index in noisy}
 
 
 def can_compile(setup: Setup) -> bool:

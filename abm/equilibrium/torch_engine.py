@@ -55,14 +55,17 @@ class TorchEngine:
             return values.to(self.device, self.dtype)
         return torch.tensor(values, dtype=self.dtype, device=self.device)
 
-    def sample(self, draws: Draws, steps: int, noise: np.ndarray | None = None) -> dict[str, Tensor]:
+    def sample(
+        self, draws: Draws, steps: int, noise: np.ndarray | None = None
+    ) -> dict[str, Tensor]:
         """The inputs of a batch; with `noise`, also what it adds to the actions."""
         signals = self.setup.signals
         inputs = signals.sample(draws, steps)
         if noise is not None:
-            streams = exploration_streams(self.setup)
-            drawn = [signals.draw(stream, draws, inputs["day"]) for stream in streams]
-            inputs["exploration"] = noise * np.stack(drawn, axis=-1)
+            drawn = np.zeros((steps, draws.count, *noise.shape))
+            for action, stream in exploration_streams(self.setup, noise).items():
+                drawn[..., action] = signals.draw(stream, draws, inputs["day"])
+            inputs["exploration"] = noise * drawn
         return {name: self.tensor(values) for name, values in inputs.items()}
 
     def rollout(self, policy: Policy, inputs: Mapping[str, Tensor]) -> Rollout:
@@ -112,7 +115,9 @@ class TorchEngine:
             inputs = self.sample(part, len(discounts), noise)
             own = self.rollout(mover, inputs)
             # The market is held fixed, so each prosumer's gradient is that of its own payoff.
-            metered = self.rollout(policy, inputs) if deviation else Rollout(*map(Tensor.detach, own))
+            metered = (
+                self.rollout(policy, inputs) if deviation else Rollout(*map(Tensor.detach, own))
+            )
             market, utility = self.clear(metered, inputs), ops.total(metered.utility)
             welfare.append(_sum_steps(weight * (utility - market.cost))[:, 0])
             if "potential" in wanted:

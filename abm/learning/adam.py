@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-_MOMENTUM, _MEMORY = 0.9, 0.99
+_MOMENTUM = 0.9
+_MEMORY = 0.95  # Short: the first gradients are the largest by far, and would damp all later steps.
 
 
 @dataclass

@@ -20,11 +20,11 @@ class Observation(NamedTuple):
     devices: Mapping[str, Mapping[str, float]]
     """The state of each device that the prosumer owns (d_i)."""
     features: Mapping[str, float]
-    """The same state, and that of its demand (alpha_i) and the LMP (alpha_0), scaled for policies."""
+    """That state, and those of its demand (alpha_i) and the LMP (alpha_0), scaled."""
 
 
 Action = Mapping[str, float] | Sequence[float] | np.ndarray
-"""Values by action name, such as {"battery.p": 0.5}, or all of them in order. Zero: uncontrolled."""
+"""Values by action name, such as {"battery.p": 0.5}, or all in order. Zero is uncontrolled."""
 
 Rule = Callable[[Observation], Action]
 """One prosumer's policy."""

@@ -61,7 +61,9 @@ def load_policy(path: Path) -> Policy:
     except InputError:
         raise
     except (SafetensorError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged, cut short or no policy file ({error}). {cure}") from None
+        raise InputError(
+            f"{path} is damaged, cut short or no policy file ({error}). {cure}"
+        ) from None
     return policy
 
 

@@ -40,12 +40,14 @@ FORMAT_VERSION = 1
 class Scenario(Section):
     """A feeder, its households, a tariff and how to solve them. `Scenario()` is the paper's."""
 
-    format_version: int = Field(FORMAT_VERSION, description="Of the scenario file.")
-    seed: int = Field(0, ge=0, description="Of training, evaluation and simulation.")
+    format_version: int = Field(default=FORMAT_VERSION, description="Of the scenario file.")
+    seed: int = Field(default=0, ge=0, description="Of training, evaluation and simulation.")
     days: int | None = Field(
-        None, ge=1, description="Days to simulate. Default: 4, or the recorded evaluation period."
+        default=None,
+        ge=1,
+        description="Days to simulate. Default: 4, or the recorded evaluation period.",
     )
-    step_minutes: int = Field(60, description="5, 6, 10, 12, 15, 20, 30 or 60.")
+    step_minutes: int = Field(default=60, description="5, 6, 10, 12, 15, 20, 30 or 60.")
     feeder: FeederSettings = FeederSettings()
     market: MarketSettings = MarketSettings()
     households: HouseholdSettings = HouseholdSettings()

@@ -18,10 +18,13 @@ class FeederSettings(Section):
     """The network and its loads."""
 
     source: Any = Field(
-        "case18", description="A built-in name or a file; in Python also a net or a Feeder."
+        default="case18", description="A built-in name or a file; in Python also a net or a Feeder."
     )
     load_scale: float | None = Field(
-        None, gt=0, le=1e6, description="Factor on all loads. Default: 3 for `case18`, else 1."
+        default=None,
+        gt=0,
+        le=1e6,
+        description="Factor on all loads. Default: 3 for `case18`, else 1.",
     )
 
     @field_validator("source")
@@ -38,34 +41,45 @@ class MarketSettings(Section):
     """The DSO's cost and the tariff."""
 
     tariff: str = Field(
-        "nodal", description="`nodal`, `uniform`, `externality`, `flat` or `time-of-use`."
+        default="nodal", description="`nodal`, `uniform`, `externality`, `flat` or `time-of-use`."
     )
-    voltage_weight: float = Field(0.75, ge=0, le=1, description="Voltage against energy cost (w).")
+    voltage_weight: float = Field(
+        default=0.75, ge=0, le=1, description="Voltage against energy cost (w)."
+    )
     base_mva: float | None = Field(
-        None, ge=1e-6, le=1e6, description="MVA. Default: the power of ten nearest to the load."
+        default=None,
+        ge=1e-6,
+        le=1e6,
+        description="MVA. Default: the power of ten nearest to the load.",
     )
     price_slope: float = Field(
-        0.0, ge=0, description="Rise of the LMP with the feeder's load, currency per MWh per MW."
+        default=0.0,
+        ge=0,
+        description="Rise of the LMP with the feeder's load, currency per MWh per MW.",
     )
     congestion_weight: float = Field(
-        0.0, ge=0, le=1e6, description="At 1, a 10% overload adds 0.2 reference prices."
+        default=0.0, ge=0, le=1e6, description="At 1, a 10% overload adds 0.2 reference prices."
     )
-    limit_scale: float = Field(1.0, gt=0, description="Factor on the feeder's branch ratings.")
+    limit_scale: float = Field(
+        default=1.0, gt=0, description="Factor on the feeder's branch ratings."
+    )
     limits_kva: dict[str, Positive] = Field(
-        {}, description="Other limits, kVA, by the name of the bus below the branch."
+        default={}, description="Other limits, kVA, by the name of the bus below the branch."
     )
-    flat_rate: float | None = Field(None, description="Currency per MWh. Default: the mean LMP.")
+    flat_rate: float | None = Field(
+        default=None, description="Currency per MWh. Default: the mean LMP."
+    )
     peak_hours: tuple[Hour, Hour] | None = Field(
-        None, description="Start and end of the peak rate. Default: the dearest six hours."
+        default=None, description="Start and end of the peak rate. Default: the dearest six hours."
     )
     peak_rate: float | None = Field(
-        None, description="Currency per MWh. Default: the mean LMP in the peak hours."
+        default=None, description="Currency per MWh. Default: the mean LMP in the peak hours."
     )
     off_peak_rate: float | None = Field(
-        None, description="Currency per MWh. Default: the mean LMP outside them."
+        default=None, description="Currency per MWh. Default: the mean LMP outside them."
     )
     voltage_band: tuple[Positive, Positive] = Field(
-        (0.9, 1.1), description="Limits for reports and `abm tune`, p.u."
+        default=(0.9, 1.1), description="Limits for reports and `abm tune`, p.u."
     )
 
     @field_validator("tariff")
@@ -86,52 +100,69 @@ class MarketSettings(Section):
 class HouseholdSettings(Section):
     """How each bus's load is divided among prosumers."""
 
-    per_bus: int = Field(1, ge=1, le=100_000, description="Households at each bus with a load.")
+    per_bus: int = Field(
+        default=1, ge=1, le=100_000, description="Households at each bus with a load."
+    )
     mean_load_kw: float | None = Field(
-        None, ge=0.01, description="Instead: one household for about this much load, kW."
+        default=None, ge=0.01, description="Instead: one household for about this much load, kW."
     )
     count_at: dict[str, Annotated[int, Field(ge=1, le=100_000)]] = Field(
-        {}, description="Other numbers of households, by bus name."
+        default={}, description="Other numbers of households, by bus name."
     )
     size_spread: float = Field(
-        0.0, ge=0, lt=1, description="Demands at a bus differ by up to this share of their mean."
+        default=0.0,
+        ge=0,
+        lt=1,
+        description="Demands at a bus differ by up to this share of their mean.",
     )
-    seed: int = Field(0, ge=0, description="Decides who owns what, and of which size.")
+    seed: int = Field(default=0, ge=0, description="Decides who owns what, and of which size.")
 
 
 class TrainingSettings(Section):
     """How the equilibrium is found."""
 
     algorithm: Literal["adam", "sga"] = Field(
-        "adam", description="`adam` runs until it converges; `sga` is the paper's Algorithm 1."
+        default="adam",
+        description="`adam` runs until it converges; `sga` is the paper's Algorithm 1.",
     )
     engine: Literal["auto", "torch"] = Field(
-        "auto", description="`auto` takes the compiled kernels where they apply."
+        default="auto", description="`auto` takes the compiled kernels where they apply."
     )
     objective: Literal["equilibrium", "welfare"] = Field(
-        "equilibrium", description="The tariff's equilibrium, or the social optimum."
+        default="equilibrium", description="The tariff's equilibrium, or the social optimum."
     )
-    policy: str = Field("affine", description="`affine` or `neural`.")
-    hidden: int = Field(16, ge=1, le=1024, description="Units of a neural policy.")
+    policy: str = Field(default="affine", description="`affine` or `neural`.")
+    hidden: int = Field(default=16, ge=1, le=1024, description="Units of a neural policy.")
     iterations: int | None = Field(
-        None, ge=1, description="Updates in a round. Default: 300 for `adam`, 500 for `sga`."
+        default=None,
+        ge=1,
+        description="Updates in a round. Default: 200 for `adam`, 500 for `sga`.",
     )
-    rounds: int = Field(6, ge=1, description="Most rounds of `adam`.")
+    rounds: int = Field(default=6, ge=1, description="Most rounds of `adam`.")
     tolerance: float = Field(
-        0.002, gt=0, description="Converged once a round adds less than this share of the gain."
+        default=0.002,
+        gt=0,
+        description="Converged once a round adds less than this share of the gain.",
     )
     batch: int | None = Field(
-        None, ge=1, description="Rollouts in an update. Default: 32 for `adam`, 1 for `sga`."
+        default=None,
+        ge=1,
+        description="Rollouts in an update. Default: 32 for `adam`, 1 for `sga`.",
     )
     learning_rate: float | None = Field(
-        None, gt=0, description="Default: 0.03 for `adam`, 0.001 for `sga`."
+        default=None, gt=0, description="Default: 0.03 for `adam`, 0.001 for `sga`."
     )
-    discount: float = Field(0.99, gt=0, lt=1, description="Per hour (γ).")
-    horizon_hours: int = Field(500, ge=1, description="Length of a rollout, hours.")
+    discount: float = Field(default=0.99, gt=0, lt=1, description="Per hour (γ).")
+    horizon_hours: int = Field(default=500, ge=1, description="Length of a rollout, hours.")
     data_share: float = Field(
-        0.7, gt=0, lt=1, description="The share of recorded days, the earliest, to train on."
+        default=0.7,
+        gt=0,
+        lt=1,
+        description="The share of recorded days, the earliest, to train on.",
     )
-    device: str = Field("cpu", description="The torch device, such as `cuda`, of the torch engine.")
+    device: str = Field(
+        default="cpu", description="The torch device, such as `cuda`, of the torch engine."
+    )
 
     @field_validator("policy")
     @classmethod
@@ -150,13 +181,13 @@ class TrainingSettings(Section):
 class EvaluationSettings(Section):
     """How a policy is judged."""
 
-    rollouts: int = Field(1000, ge=2, description="Rollouts behind each mean and interval.")
-    nash_gap: bool = Field(True, description="Whether a run estimates its Nash gap.")
+    rollouts: int = Field(default=1000, ge=2, description="Rollouts behind each mean and interval.")
+    nash_gap: bool = Field(default=True, description="Whether a run estimates its Nash gap.")
 
 
 class AcSettings(Section):
     """The AC power flow beside the linear model."""
 
     engine: Literal["auto", "power-grid-model", "pandapower", "off"] = Field(
-        "auto", description="`auto` is power-grid-model where it can model the feeder."
+        default="auto", description="`auto` is power-grid-model where it can model the feeder."
     )

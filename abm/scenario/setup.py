@@ -105,7 +105,9 @@ class Setup:
         """What a reader of the results should know about the inputs."""
         notes = [*self.feeder.notes, *getattr(self.signals.recording, "notes", ())]
         if not self.units.has_currency:
-            notes.append("At a voltage weight of 1 energy is free, so nothing has a currency value.")
+            notes.append(
+                "At a voltage weight of 1 energy is free, so nothing has a currency value."
+            )
         if not self.has_potential:
             notes.append(
                 f"The {self.tariff.name} tariff has no exact potential with this cost, so the "
@@ -119,7 +121,9 @@ class Setup:
 
 def build(scenario: Scenario) -> Setup:
     market, source = scenario.market, scenario.feeder.source
-    feeder = _read_feeder(source, _stamp(source)) if isinstance(source, str) else load_feeder(source)
+    feeder = (
+        _read_feeder(source, _stamp(source)) if isinstance(source, str) else load_feeder(source)
+    )
     is_paper = isinstance(source, str) and source.lower() == "case18"
     load_scale = scenario.feeder.load_scale or (3.0 if is_paper else 1.0)
     counts = count_households(scenario, feeder, load_scale)

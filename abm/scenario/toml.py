@@ -19,7 +19,7 @@ PATH_KEYS = (
     ("feeder", "source"),
     *((table, "file") for table in ("prices", "demand", "temperature", "solar")),
 )
-_TEXT_KEYS = ("select", "unit", "currency", "source", "decimal")
+_TEXT_KEYS = ("select", "unit", "currency", "source")
 _MOST_BYTES = 20_000_000
 _DEEPEST = 16
 
@@ -41,7 +41,9 @@ def find(source: str | Path) -> Path:
     name = path.name.removesuffix(".toml")
     if name in examples() and path.parent in (Path(), Path("runs")):
         return examples()[name]
-    raise InputError(f"{source}: no such file. Check the path, or name an example: {listing(examples())}.")
+    raise InputError(
+        f"{source}: no such file. Check the path, or name an example: {listing(examples())}."
+    )
 
 
 def read(path: Path) -> dict[str, Any]:

@@ -111,7 +111,9 @@ def _by_local_time(values: pd.Series, times: pd.DatetimeIndex) -> tuple[pd.Serie
         return values.reindex(times), False
     by_clock = values.set_axis(own_wall).groupby(level=0).mean()
     # The hour that daylight saving skips takes the value before it.
-    steps = pd.date_range(own_wall[0], own_wall[-1], freq=times[1] - times[0] if len(times) > 1 else "h")
+    steps = pd.date_range(
+        own_wall[0], own_wall[-1], freq=times[1] - times[0] if len(times) > 1 else "h"
+    )
     by_clock = by_clock.reindex(steps, method="ffill")
     years = range(own_wall[0].year - wall[-1].year - 1, own_wall[-1].year - wall[0].year + 2)
     found = np.full(len(times), np.nan)
@@ -123,7 +125,7 @@ def _by_local_time(values: pd.Series, times: pd.DatetimeIndex) -> tuple[pd.Serie
 
 def _check_unit(table: str, series: Series) -> None:
     unit = series.standard_unit
-    kind = "prices" if unit.endswith("/MWh") else {"degC": "temperature", "kW": "power"}.get(unit)
+    kind = "prices" if unit.endswith("MWh") else {"degC": "temperature", "kW": "power"}.get(unit)
     if kind not in (None, table if table in ("prices", "temperature") else "power"):
         raise InputError(
             f"{table}.file holds '{series.name}' in {series.unit}, which is no unit of {table}. "

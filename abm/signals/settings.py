@@ -12,18 +12,21 @@ class Source(Section):
     """Where a recorded series is, and how to read it."""
 
     file: Any = Field(
-        None, description="A file, pattern or list of files; in Python also a pandas object."
+        default=None,
+        description="A file, pattern or list of files; in Python also a pandas object.",
     )
-    select: str | None = Field(None, description="Which series, if the file holds several.")
-    timezone: str | None = Field(None, description="IANA name, if the file does not tell.")
-    unit: str | None = Field(None, description="The unit, if the file does not tell.")
+    select: str | None = Field(default=None, description="Which series, if the file holds several.")
+    timezone: str | None = Field(default=None, description="IANA name, if the file does not tell.")
+    unit: str | None = Field(default=None, description="The unit, if the file does not tell.")
     date_order: Literal["day-first", "month-first"] | None = Field(
-        None, description="For dates such as 01/02/2024."
+        default=None, description="For dates such as 01/02/2024."
     )
     stamps: Literal["start", "end"] | None = Field(
-        None, description="Which end of its interval a time stamp marks."
+        default=None, description="Which end of its interval a time stamp marks."
     )
-    decimal: Literal[".", ","] | None = Field(None, description="For numbers such as 1.234.")
+    decimal: Literal["point", "comma"] | None = Field(
+        default=None, description="For numbers like 1.234."
+    )
 
     @field_validator("file")
     @classmethod
@@ -41,50 +44,67 @@ class PriceSettings(Source):
     """The wholesale price (LMP): recorded if `file` is given, else the paper's noisy sinusoid."""
 
     reference: float | None = Field(
-        None,
+        default=None,
         gt=0,
         description="The price that is 1 in the model, currency per MWh. Default: the mean "
         "absolute price of the training period, or 100 for the sinusoid, whose mean it is.",
     )
-    currency: str | None = Field(None, description="Default: the file's, else USD.")
+    currency: str | None = Field(default=None, description="Default: the file's, else USD.")
     lookahead_hours: int = Field(
-        0, ge=0, le=48, description="Hours of recorded prices that are published in advance."
+        default=0,
+        ge=0,
+        le=48,
+        description="Hours of recorded prices that are published in advance.",
     )
-    amplitude: float = Field(0.5, ge=0, le=10, description="Of the sinusoid, over its mean (κ).")
-    peak_hour: float = Field(0.0, ge=0, le=24, description="When the sinusoid peaks, local time.")
+    amplitude: float = Field(
+        default=0.5, ge=0, le=10, description="Of the sinusoid, over its mean (κ)."
+    )
+    peak_hour: float = Field(
+        default=0.0, ge=0, le=24, description="When the sinusoid peaks, local time."
+    )
 
 
 class DemandSettings(Source):
     """Inelastic demand. A recorded series gives the shape, and the feeder's loads the mean."""
 
-    amplitude: float = Field(0.5, ge=0, le=10, description="Of the sinusoid, over its mean (κ).")
+    amplitude: float = Field(
+        default=0.5, ge=0, le=10, description="Of the sinusoid, over its mean (κ)."
+    )
     lead_hours: tuple[float, float] = Field(
-        (3.0, 9.0), description="Range of the hours by which a home peaks before the LMP (δ)."
+        default=(3.0, 9.0),
+        description="Range of the hours by which a home peaks before the LMP (δ).",
     )
 
 
 class TemperatureSettings(Source):
     """Outdoor temperature. The synthetic one peaks at 15:00."""
 
-    mean_c: float = Field(5.0, ge=-60, le=60, description="Daily mean, °C.")
-    swing_c: float = Field(4.0, ge=0, le=30, description="Half the daily range, °C.")
+    mean_c: float = Field(default=5.0, ge=-60, le=60, description="Daily mean, °C.")
+    swing_c: float = Field(default=4.0, ge=0, le=30, description="Half the daily range, °C.")
     noise_c: float = Field(
-        -1.0, ge=-10, le=10, description="°C per unit of noise; negative if cold lifts demand."
+        default=-1.0,
+        ge=-10,
+        le=10,
+        description="°C per unit of noise; negative if cold lifts demand.",
     )
 
 
 class SolarSettings(Source):
     """PV output over its peak. A recorded series is scaled by its highest training value."""
 
-    daylight_hours: float = Field(11.0, gt=0, le=24, description="Centred on noon.")
-    clearness: float = Field(0.7, ge=0, le=1, description="Mean share of the clear-sky output.")
-    noise: float = Field(0.1, ge=-1, le=1, description="Clearness lost per unit of noise.")
+    daylight_hours: float = Field(default=11.0, gt=0, le=24, description="Centred on noon.")
+    clearness: float = Field(
+        default=0.7, ge=0, le=1, description="Mean share of the clear-sky output."
+    )
+    noise: float = Field(default=0.1, ge=-1, le=1, description="Clearness lost per unit of noise.")
 
 
 class NoiseSettings(Section):
     """The hourly noise of the synthetic signals. A draw acts for three hours."""
 
-    scale: float = Field(0.1, ge=0, le=10, description="Of one draw, over the amplitude (σ).")
+    scale: float = Field(
+        default=0.1, ge=0, le=10, description="Of one draw, over the amplitude (σ)."
+    )
     correlation: float = Field(
-        0.9, ge=0, le=1, description="Between the LMP, each demand and the weather (z)."
+        default=0.9, ge=0, le=1, description="Between the LMP, each demand and the weather (z)."
     )

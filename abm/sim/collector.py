@@ -29,7 +29,7 @@ class _Rows(list[dict[str, np.ndarray]]):
 
 
 class Collector(mesa.DataCollector):
-    """Mesa's DataCollector, with the prosumers and the buses recorded as one array for each step."""
+    """Mesa's DataCollector, with the prosumers and the buses recorded as arrays, a step each."""
 
     def __init__(self, detail: bool) -> None:
         super().__init__({name: partial(_latest, name) for name in STEP_COLUMNS})
@@ -46,7 +46,10 @@ class Collector(mesa.DataCollector):
         super().collect(model)
         if self.detail:
             if not self._ids:
-                self._buses, self._prosumers = model.setup.feeder.buses, model.setup.households.names
+                self._buses, self._prosumers = (
+                    model.setup.feeder.buses,
+                    model.setup.households.names,
+                )
                 self._ids = [prosumer.unique_id for prosumer in model.prosumers[:]]
             self._nodes.append(nodes)
             self._agents.append(prosumer_columns(model))

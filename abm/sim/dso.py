@@ -64,7 +64,9 @@ class Dso(mesa.Agent):
         return self._last
 
     def __repr__(self) -> str:
-        text = f"DSO of {self.feeder.name}: {self.tariff.name} tariff, w={self.cost.voltage_weight:g}"
+        text = (
+            f"DSO of {self.feeder.name}: {self.tariff.name} tariff, w={self.cost.voltage_weight:g}"
+        )
         if self._last:
             text += f", real prices {self._last[1].p.min():.3g} to {self._last[1].p.max():.3g}"
         return f"<{text}>"

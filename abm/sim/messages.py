@@ -63,7 +63,9 @@ class MeterReadings:
         _freeze(self.p, self.q)
 
     def __getitem__(self, index: int) -> MeterReading:
-        return MeterReading(self.step, self.prosumers[index], self.p.item(index), self.q.item(index))
+        return MeterReading(
+            self.step, self.prosumers[index], self.p.item(index), self.q.item(index)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ if hasattr(mesa.Agent, "_ids"):
     # Mesa 3.3 numbers agents through a dict that keeps every model alive for good.
     _counters = _Counters()
     _counters.update(mesa.Agent._ids)
-    mesa.Agent._ids = _counters  # type: ignore[assignment]
+    mesa.Agent._ids = _counters
 
 
 class MarketModel(mesa.Model):
@@ -66,14 +66,16 @@ class MarketModel(mesa.Model):
         detail: bool = True,
     ) -> None:
         self.setup = setup = (scenario or Scenario()).setup
-        seed = setup.scenario.seed if rng is None else rng
+        seed: Any = setup.scenario.seed if rng is None else rng
         if not isinstance(seed, int | np.integer):
             seed = np.random.default_rng(seed).integers(2**31)
         super().__init__(rng=int(seed))
         if isinstance(policy, Policy):
             policy.check_fits(setup.layout)
         self.world = World(setup.signals, Draws(int(seed), self.purpose))
-        self.homes = Homes(setup, policy if isinstance(policy, Policy) else None, self.world.inputs(0))
+        self.homes = Homes(
+            setup, policy if isinstance(policy, Policy) else None, self.world.inputs(0)
+        )
         self.dso = Dso(self)
         agents = [Prosumer(self, index) for index in range(len(setup.households))]
         self.prosumers = Prosumers(agents, self.random)

@@ -119,7 +119,9 @@ class Prosumer(mesa.Agent):
         return float(values[self.index] if np.ndim(values) else values)
 
     def __repr__(self) -> str:
-        parts = [f"Prosumer {self.name} at bus {self.bus}: {', '.join(self.devices) or 'no device'}"]
+        parts = [
+            f"Prosumer {self.name} at bus {self.bus}: {', '.join(self.devices) or 'no device'}"
+        ]
         if not math.isnan(self.state_of_charge):
             parts.append(f"{self.state_of_charge:.0%} charged")
         if self.bill:

@@ -28,7 +28,7 @@ class World:
         self._lmp_features = [name for name in signals.features if name.startswith("lmp.")]
 
     def inputs(self, step: int) -> dict[str, Array]:
-        """The inputs of one step: a number if it is the same for all, else one for each prosumer."""
+        """The inputs of one step: a number if all share it, else one for each prosumer."""
         if step not in self._steps:
             self._sample(step)
         row = step - self._steps.start

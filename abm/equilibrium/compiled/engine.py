@@ -13,7 +13,7 @@ import numpy as np
 from abm.equilibrium.compiled import kernels, network
 from abm.equilibrium.compiled.kernels import Block, Code, Scratch
 from abm.equilibrium.compiled.program import FIRST_STATE_ROW, Program
-from abm.equilibrium.play import Play, Wanted
+from abm.equilibrium.play import Play, Wanted, exploration_streams
 from abm.market.tariffs import Retail
 from abm.policies.trained import Policy
 from abm.scenario.memory import require_memory
@@ -36,7 +36,7 @@ class CompiledEngine:
         self.setup, self.dtype = setup, dtype
         self._network = network.describe(setup, dtype)
         self._normal = NORMAL.astype(dtype)
-        self._programs: dict[tuple[int, bool], Program] = {}
+        self._programs: dict[tuple[int, ...], Program] = {}
         self._scratch: tuple[Any, LifoQueue[Scratch]] | None = None
 
     def play(
@@ -60,14 +60,24 @@ class CompiledEngine:
             used = np.arange(first, first + lanes) < draws.count
             part = draws.part(first, lanes)
             public = self._public(program, part, discounts[:, None] * used)
-            block = Block(public.reshape(len(public), -1), 0, len(discounts), *self._own(program, part))
+            block = Block(
+                public.reshape(len(public), -1), 0, len(discounts), *self._own(program, part)
+            )
             totals = np.zeros((1 + ("potential" in wanted), lanes))
             payoffs = np.zeros((count * ("payoffs" in wanted), lanes))
             gradient = np.zeros((count * ("gradient" in wanted), weights.shape[1]))
             scratch = free.get()
             try:
                 kernels.play(
-                    code, self._network, block, scratch, weights, deviations, totals, payoffs, gradient
+                    code,
+                    self._network,
+                    block,
+                    scratch,
+                    weights,
+                    deviations,
+                    totals,
+                    payoffs,
+                    gradient,
                 )
             finally:
                 free.put(scratch)
@@ -79,7 +89,9 @@ class CompiledEngine:
         welfare, *potential = np.concatenate(totals, axis=1)
         gradient = {}
         if "gradient" in wanted:
-            gradient["weights"] = sum(gradients).reshape(self.setup.layout.shape) / draws.count
+            gradient["weights"] = (
+                np.sum(gradients, 0).reshape(self.setup.layout.shape) / draws.count
+            )
         factor = 1 if self.setup.has_potential else np.nan
         return Play(welfare, np.ravel(potential) * factor, np.hstack(payoffs).T, gradient)
 
@@ -121,12 +133,13 @@ class CompiledEngine:
             return policy.parameters["weights"].reshape(len(policy), -1).astype(self.dtype)
 
     def _code(self, lanes: int, noise: np.ndarray | None) -> tuple[Program, Code]:
-        key = (lanes, noise is not None)
+        noisy = exploration_streams(self.setup, noise)
+        key = (lanes, *noisy)
         if key not in self._programs:
-            self._programs[key] = Program(self.setup, self.dtype, *key)
+            self._programs[key] = Program(self.setup, self.dtype, lanes, noisy)
         program = self._programs[key]
         if noise is not None:
-            program.sizes[:, : noise.shape[1]] = noise
+            program.sizes[:, : len(noisy)] = noise[:, list(noisy)]
         streams = np.array([(_CLOCKS[s.clock], s.shift) for s in program.streams], np.int64)
         per_hour = self.setup.signals.steps_per_hour
         numbers = program.forward, program.backward, lanes, program.lead, per_hour
@@ -145,7 +158,7 @@ class CompiledEngine:
         if isinstance(setup.tariff, Retail):
             rows["energy_price"] = money * setup.tariff.rate(rows["hour"])
         shape = (draws.count, steps) if by_rollout else (steps, draws.count)
-        public = np.empty((len(program.public), *shape), self.dtype)
+        public: np.ndarray = np.empty((len(program.public), *shape), self.dtype)
         for row, name in zip(public, program.public, strict=True):
             row[...] = rows[name].T if by_rollout else rows[name]
         public[0] *= setup.step_hours
@@ -154,7 +167,7 @@ class CompiledEngine:
     def _own(self, program: Program, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """Each prosumer's constants and keys; shape [prosumer, row, rollout]."""
         count, drawn = len(self.setup.households), self.setup.signals.constants(draws)
-        constants = np.empty((count, len(program.constants), draws.count), self.dtype)
+        constants: np.ndarray = np.empty((count, len(program.constants), draws.count), self.dtype)
         for row, name in enumerate(program.constants):
             constants[:, row] = drawn[name].T
         keys = np.empty((count, len(program.streams), draws.count), np.uint64)
@@ -184,7 +197,9 @@ class CompiledEngine:
         buses, limited = len(self._network.parent), int(self._network.slot.max()) + 1
         spare = program.lead + 4 * self.setup.signals.steps_per_hour
         # An odd number of cache lines keeps the rows from evicting each other.
-        row, private_row = (16 * (math.ceil(n * program.lanes / 16) | 1) for n in (steps, steps + spare))
+        row, private_row = (
+            16 * (math.ceil(n * program.lanes / 16) | 1) for n in (steps, steps + spare)
+        )
         quantities, streams = FIRST_STATE_ROW + program.state_count, len(program.streams)
         kept = 4 * prosumers * row * (quantities + streams) <= _KEPT_BYTES
         slots = prosumers if kept else 1

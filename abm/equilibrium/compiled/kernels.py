@@ -1,4 +1,4 @@
-"""The numba kernels that play a block of rollouts: households, then the feeder, then the adjoint."""
+"""Numba kernels that play a block of rollouts: households, then the feeder, then the adjoint."""
 
 import inspect
 import zlib
@@ -10,7 +10,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from abm.equilibrium.compiled.network import Network, add, charge, charge_congestion, clear, kernel, peak
+from abm.equilibrium.compiled.network import (
+    Network,
+    add,
+    charge,
+    charge_congestion,
+    clear,
+    kernel,
+    peak,
+)
 from abm.signals.randomness import branch
 
 register_jitable(branch)
@@ -221,7 +229,8 @@ def _run(
 ) -> None:
     public = block.public[0, block.first :]
     arrays = (weights[n], code.sizes[n], block.constants[n], public, private, work, out)
-    _call(address, arrays, (block.steps, block.public.shape[1], private.shape[1], work.shape[1]))
+    sizes = (block.steps, block.public.shape[1], private.shape[1], work.shape[1])
+    _call(address, arrays, sizes)  # type: ignore[call-arg]
 
 
 @intrinsic

@@ -68,7 +68,9 @@ def add(total: Any, more: Any) -> None:
 
 
 @kernel
-def clear(net: Any, money_lmp: Any, energy: Any, buses: Any, kept: Any, tile: Any, out: Any) -> None:
+def clear(
+    net: Any, money_lmp: Any, energy: Any, buses: Any, kept: Any, tile: Any, out: Any
+) -> None:
     """Turn the loads in `buses` [2, bus, row] into prices without their congestion part.
 
     Writes C to `out[0]`, the cost that the tariff prices to `out[1]`, and the flows of the limited

@@ -8,7 +8,7 @@ one quantity, step after step, with one value for each lane:
     constants  [name, lane]                what is drawn once for a rollout
     public     [name, step * lane]         inputs that all prosumers share
     private    [stream, step * lane]       the household's random numbers, after `lead` steps
-    work       [row, step * lane]          p, q, utility per hour, the adjoints of p and q, the states
+    work       [row, step * lane]          p, q, hourly utility, adjoints of p and q, the states
     gradient   [weight, lane]              the adjoint adds to it
 """
 
@@ -23,7 +23,6 @@ from numba.core import cgutils
 
 from abm.devices.households import HouseholdStep
 from abm.equilibrium.compiled.tracing import Traced, Tracer
-from abm.equilibrium.play import exploration_streams
 from abm.scenario.setup import Setup
 from abm.signals.exogenous import NOISE_HOURS
 from abm.signals.randomness import Draws, Stream
@@ -41,14 +40,14 @@ class Program:
     """The compiled household of a scenario, and the order in which it expects its inputs.
 
     Attributes:
-        sizes: Shape [prosumers, ...]. With exploration, each action's noise level comes first.
+        sizes: Shape [prosumers, ...]. The level of each action's noise comes first.
         public, constants, streams: The inputs that the formulas read, in the order of their rows.
         forward, backward: The addresses of the two functions.
     """
 
-    def __init__(self, setup: Setup, dtype: type, lanes: int, exploring: bool) -> None:
+    def __init__(self, setup: Setup, dtype: type, lanes: int, noise: dict[int, Stream]) -> None:
         self.setup, self.dtype, self.lanes = setup, dtype, lanes
-        self.noise = exploration_streams(setup) if exploring else ()
+        self.noise = noise
         self.lead = (NOISE_HOURS - 1) * setup.signals.steps_per_hour
         self.public: list[str] = list(MARKET_ROWS)
         self.constants: list[str] = []
@@ -59,7 +58,7 @@ class Program:
         module = ir.Module()
         self._emit_forward(_Function(self, module, "forward"))
         self._emit_backward(_Function(self, module, "backward"))
-        self.sizes = np.stack(self._sizes, axis=1).astype(dtype)
+        self.sizes: np.ndarray = np.stack(self._sizes, axis=1).astype(dtype)
         self._machine_code = _compile(str(module))
         self.forward = self._machine_code.get_function_address("forward")
         self.backward = self._machine_code.get_function_address("backward")
@@ -116,7 +115,7 @@ class _Function:
         self.tracer = Tracer(self.builder, scalar, program.lanes)
         self.sizes: list[np.ndarray] = []
         ones = np.ones(len(setup.households))
-        self.noise_levels = [self._size(ones) for _ in program.noise]
+        self.noise_levels = {action: self._size(ones) for action in program.noise}
         self.per_kw = self._size(ones / setup.units.base_kw)
         self.per_currency = self._size(ones * setup.units.per_currency / setup.step_hours)
         self.homes = setup.households.converted(self._size_or_constant)
@@ -124,7 +123,7 @@ class _Function:
     def step(self, time: ir.Value, state: dict[tuple[str, str], Any]) -> tuple[HouseholdStep, list]:
         """Trace one step. Also returns the weights, as variables."""
         setup = self.program.setup
-        drawn = _Lazy(lambda name: self._input(name, time))
+        drawn: Any = _Lazy(lambda name: self._input(name, time))
         now: Any = ChainMap(setup.signals.private(drawn), drawn)
         states: dict[str, dict[str, Any]] = {name: {} for name in self.homes.devices}
         for (device, key), value in state.items():
@@ -135,15 +134,21 @@ class _Function:
             places = range(action * len(features), (action + 1) * len(features))
             row = [self.tracer.broadcast(self.argument["weights"], i).variable() for i in places]
             noise = 0.0
-            if self.program.noise:
+            if action in self.program.noise:
                 noise = self.noise_levels[action] * now[self.program.noise[action].label]
             # The states come last in the sum, since the next step waits for them.
-            actions.append(sum((w * x for w, x in zip(row[::-1], features[::-1], strict=True)), noise))
+            actions.append(
+                sum((w * x for w, x in zip(row[::-1], features[::-1], strict=True)), noise)
+            )
             weights += row
         return self.homes.step(states, actions, now), weights
 
     def outputs(self, step: HouseholdStep) -> list[Any]:
-        return [step.p_kw * self.per_kw, step.q_kvar * self.per_kw, step.utility * self.per_currency]
+        return [
+            step.p_kw * self.per_kw,
+            step.q_kvar * self.per_kw,
+            step.utility * self.per_currency,
+        ]
 
     def cell(self, value: Any) -> ir.Value:
         """A place for a value that one step hands to the next."""
@@ -162,7 +167,8 @@ class _Function:
         program, signals = self.program, self.program.setup.signals
         if name in program._constant_names:
             return self.constant(name)
-        stream = next((s for s in (*signals.streams, *program.noise) if s.label == name), None)
+        streams = (*signals.streams, *program.noise.values())
+        stream = next((stream for stream in streams if stream.label == name), None)
         if stream is None:
             return self.tracer.load(*self.place("public", _row(program.public, name), time))
         offset = program.lead

@@ -1,0 +1,34 @@
+"""abm simulate."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from abm.cli.shell import Json, Out, Overwrite, ScenarioFile, Settings, finish, progress_bars
+
+
+def simulate(
+    policy: Annotated[Path, typer.Option(metavar="DIR", help="A result folder, or a policy file.")],
+    scenario: ScenarioFile = None,
+    settings: Settings = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Simulate a stored policy, by default in the scenario stored with it.
+
+    Example: abm simulate --policy runs/out/trained --set days=30
+    """
+    from abm.policies.trained import Policy
+    from abm.scenario import toml
+    from abm.scenario.schema import Scenario
+    from abm.study import run as study
+
+    stored, beside = Policy.load(policy), policy if policy.is_dir() else policy.parent
+    if scenario is None and (beside / toml.FILE_NAME).is_file():
+        scenario = beside
+    loaded = Scenario.load(scenario, settings or ())
+    with progress_bars() as progress:
+        folder = study.run(loaded, out, policy=stored, overwrite=overwrite, progress=progress)
+    finish(folder, as_json)

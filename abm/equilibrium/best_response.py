@@ -1,0 +1,78 @@
+"""The Nash gap: what prosumers could gain by changing their policies one at a time.
+
+Each prosumer sees the others only as a fixed offset of its price, so all best responses train in
+one batch.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from abm.common.estimate import Estimate
+from abm.common.progress import Progress, silent
+from abm.equilibrium.ascent import adam_round
+from abm.equilibrium.evaluation import check_trained
+from abm.equilibrium.play import engine_for
+from abm.equilibrium.solve import payoff_gradient
+from abm.policies.trained import Policy
+from abm.scenario.setup import Setup
+from abm.signals.randomness import Draws
+
+_FIRST_BATCH = 1_000_000  # Far past any batch that trained the policy itself.
+_BATCH = 32
+
+
+@dataclass(frozen=True, eq=False)
+class NashGap:
+    """A lower estimate: a better search could find better responses."""
+
+    gains: np.ndarray
+    """What the trained response adds to each payoff; shape [rollouts, prosumers]."""
+
+    @property
+    def total(self) -> Estimate:
+        return Estimate.of(self.gains.sum(axis=1))
+
+    @property
+    def by_prosumer(self) -> list[Estimate]:
+        return [Estimate.of(column) for column in self.gains.T]
+
+    def __repr__(self) -> str:
+        return f"<NashGap: at least {self.total}>"
+
+
+def nash_gap(
+    setup: Setup, policy: Policy, rollouts: int, thorough: bool = True, progress: Progress = silent
+) -> NashGap:
+    """Train best responses, let each prosumer keep its best, and evaluate those on fresh draws.
+
+    The short form runs one round from the policy. The thorough one runs more, and also starts
+    from zero, since a policy that is stuck at its limits has no gradient to follow.
+    """
+    check_trained(policy, setup)
+    engine, seed = engine_for(setup, policy), setup.scenario.seed
+    training = setup.scenario.training
+    batch = training.batch if training.batch and training.algorithm == "adam" else _BATCH
+    gradient = payoff_gradient(engine, policy, batch, others=policy)
+    validation = Draws(seed, "validation", (8 if thorough else 2) * _BATCH, _FIRST_BATCH)
+
+    def payoffs(deviation: Policy | None, draws: Draws) -> np.ndarray:
+        return engine.play(policy, draws, ["payoffs"], deviation=deviation).payoffs
+
+    best, best_payoffs = dict(policy.parameters), payoffs(None, validation).mean(axis=0)
+    fresh = {name: values if name == "hidden" else 0 * values for name, values in best.items()}
+    plan = [(best, 0.01, 60)]
+    if thorough:
+        plan = [(fresh, 0.03, 300), (best, 0.03, 300), (best, 0.005, 200)]
+    first = _FIRST_BATCH
+    for number, (start, rate, iterations) in enumerate(plan, 1):
+        stage = f"Best responses, round {number}" if thorough else "Best responses"
+        batches, first = range(first, first + iterations), first + iterations
+        trained = adam_round(start, gradient, rate, batches, progress, stage)
+        trained_payoffs = payoffs(policy.with_parameters(trained), validation).mean(axis=0)
+        better = trained_payoffs > best_payoffs
+        best_payoffs = np.where(better, trained_payoffs, best_payoffs)
+        for name, values in trained.items():
+            best[name] = np.where(better.reshape(-1, *[1] * (values.ndim - 1)), values, best[name])
+    draws = Draws(seed, "certificate", rollouts)
+    return NashGap(payoffs(policy.with_parameters(best), draws) - payoffs(None, draws))

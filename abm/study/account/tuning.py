@@ -1,0 +1,35 @@
+"""The account of `tune`."""
+
+from abm.study.account import parts
+from abm.study.account.parts import Account, Summary, Table, number, span
+
+
+def account(summary: Summary) -> Account:
+    weight, trials = summary["voltage_weight"], summary["trials"]
+    goal = (
+        f"the {summary['judged_by']} voltages within {span(*summary['voltage_band'])} p.u. over "
+        f"{summary['days']:.4g} simulated days"
+    )
+    verdict = f"The lowest voltage weight that keeps {goal} is {weight}."
+    if weight is None:
+        verdict = (
+            f"No voltage weight keeps {goal}, of the {len(trials)} tried from 0 to 1. "
+            "Widen the band, lower the load, or add devices."
+        )
+    rows = [
+        [
+            f"{trial['voltage_weight']:g}",
+            span(trial["v_min"], trial["v_max"]),
+            span(trial["ac_v_min"], trial["ac_v_max"]),
+            number(trial["ac_failures"]),
+            "yes" if trial["in_band"] else "no",
+        ]
+        for trial in trials
+    ]
+    header = ["Weight", "Linear voltage", "AC voltage", "No AC solution", "In band"]
+    notes = list(summary["notes"])
+    if unsettled := [f"{t['voltage_weight']:g}" for t in trials if t["converged"] is False]:
+        notes.append(f"Training did not converge at w = {', '.join(unsettled)}.")
+    return Account(
+        [parts.market(summary), verdict], [Table("Weights tried", header, rows)], notes=notes
+    )

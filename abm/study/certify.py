@@ -1,0 +1,73 @@
+"""Certify the policy of a result folder, and keep the certificate beside it."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from abm.common import strict_json
+from abm.common.errors import InputError
+from abm.common.files import check_version, write_whole
+from abm.common.progress import Progress, silent
+from abm.equilibrium.certificate import certify
+from abm.policies.trained import Policy
+from abm.scenario.schema import Scenario
+from abm.study.folder import FORMAT_VERSION, read_summary
+from abm.study.run import describe, with_interval
+
+CERTIFICATE = "certificate.json"
+
+
+def certify_folder(
+    folder: Path,
+    changes: Sequence[str] = (),
+    bound_rollouts: int | None = None,
+    progress: Progress = silent,
+) -> dict[str, Any]:
+    """The certificate as a summary. With `changes` it is of another market, so it is not kept."""
+    read_summary(folder)
+    policy, scenario = Policy.load(folder), Scenario.load(folder, changes)
+    found = certify(scenario, policy, bound_rollouts=bound_rollouts, progress=progress)
+    upper, names = found.foresight_gains, scenario.setup.households.names
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "kind": "certify",
+        **describe(scenario),
+        **with_interval("nash_gap", found.nash_gap.total),
+        **with_interval("nash_gap_upper", found.nash_gap_upper),
+        **with_interval("bound", found.bound),
+        "share_of_bound": found.share_of_bound,
+        "rollouts": len(found.nash_gap.gains),
+        "bound_rollouts": 0 if found.gains is None else len(found.gains),
+        "skipped": found.skipped,
+        "prosumers": [
+            {
+                "prosumer": name,
+                **with_interval("nash_gap", gap),
+                "nash_gap_upper": None if upper is None else upper[:, index].mean(),
+            }
+            for index, (name, gap) in enumerate(zip(names, found.nash_gap.by_prosumer, strict=True))
+        ],
+    }
+    text = strict_json.dumps(summary, indent=1)
+    if not changes:
+        try:
+            write_whole(folder / CERTIFICATE, text.encode())
+        except OSError as error:
+            summary["notes"].append(f"The certificate could not be kept in {folder}: {error}")
+            text = strict_json.dumps(summary)
+    return json.loads(text)
+
+
+def read_certificate(folder: Path) -> dict[str, Any] | None:
+    """The certificate kept in a folder, if there is one."""
+    path = folder / CERTIFICATE
+    if not path.is_file():
+        return None
+    try:
+        summary = json.loads(path.read_bytes())
+        version = summary["format_version"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Run abm certify again.") from None
+    check_version(path, version, FORMAT_VERSION)
+    return summary

@@ -1,0 +1,149 @@
+"""Tariffs side by side, on the same draws."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from abm.common.errors import InputError
+from abm.common.estimate import Estimate
+from abm.common.plotting import BLUE, GREY, ORANGE, PALETTE, literal, new_figure
+from abm.common.progress import Progress, renamed, silent
+from abm.equilibrium.evaluation import evaluate
+from abm.equilibrium.solve import solve_equilibrium
+from abm.scenario.schema import Scenario
+from abm.study.figures import legend_above, power_unit
+from abm.study.folder import result_folder
+from abm.study.run import describe, with_interval
+from abm.study.simulation import Simulation, simulate
+
+DEFAULT_TARIFFS = ("flat", "time-of-use", "uniform", "nodal", "externality")
+_DISTANCES = ("near", "middle", "far")
+
+
+def compare(
+    scenario: Scenario,
+    out: Path | None = None,
+    *,
+    tariffs: Sequence[str] = DEFAULT_TARIFFS,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Path:
+    """Write a comparison folder. Bills are compared with those under the first tariff."""
+    with result_folder("compare", out, overwrite) as draft:
+        draft.write_scenario(scenario)
+        summary, runs = compare_tariffs(scenario, tariffs, progress)
+        table = pd.json_normalize(summary["tariffs"])
+        draft.write_table("tariffs", table.drop(columns="welfare_gain_interval"))
+        bills = {name: _bills(run) for name, run in runs.items()}
+        draft.write_table(
+            "bills", pd.DataFrame({"prosumer": scenario.setup.households.names, **bills})
+        )
+        draft.write_figure("tariffs", _figure(summary, runs))
+        draft.write_summary(summary)
+    return draft.target
+
+
+def compare_tariffs(
+    scenario: Scenario, tariffs: Sequence[str] = DEFAULT_TARIFFS, progress: Progress = silent
+) -> tuple[dict[str, Any], dict[str, Simulation]]:
+    """The summary of a comparison, and each tariff's simulation."""
+    variants = {name: scenario.changed({"market.tariff": name}) for name in tariffs}
+    if not variants:
+        raise InputError("There is no tariff to compare. Name some, as in --tariffs flat,nodal.")
+    summary, rows, runs = describe(scenario), [], {}
+    notes = [note for variant in variants.values() for note in variant.setup.notes]
+    for name, variant in variants.items():
+        policy = solve_equilibrium(variant, progress=renamed(progress, f"Training: {name}"))
+        gain = evaluate(variant, policy, progress=renamed(progress, f"Evaluating: {name}"))
+        runs[name] = simulate(variant, policy, progress=renamed(progress, f"Simulating: {name}"))
+        rows.append(
+            {
+                "tariff": name,
+                **with_interval("welfare_gain", gain.welfare_gain),
+                "converged": policy.training["converged"],
+                "method": policy.training["method"],
+                **runs[name].totals(),
+                **_by_distance(runs[name], runs[tariffs[0]]),
+            }
+        )
+    idle = simulate(
+        variants[tariffs[0]], None, progress=renamed(progress, "Simulating the baseline")
+    )
+    summary |= {"tariffs": rows, "baseline": idle.totals(), "notes": list(dict.fromkeys(notes))}
+    summary["rollouts"] = scenario.evaluation.rollouts
+    del summary["tariff"]
+    return summary, runs
+
+
+def _bills(run: Simulation) -> np.ndarray:
+    units, bills = run.setup.units, run.accounts["bill"].to_numpy()
+    return units.money(bills) if units.has_currency else bills
+
+
+def _by_distance(run: Simulation, reference: Simulation) -> dict[str, Any]:
+    """Mean bills in thirds of the prosumers, by resistance to the substation."""
+    cost, bills = run.setup.cost, _bills(run)
+    change = bills - _bills(reference)
+    thirds = np.array_split(cost.grid.path_r[cost.bus].argsort(kind="stable"), len(_DISTANCES))
+    groups = {name: third for name, third in zip(_DISTANCES, thirds, strict=True) if len(third)}
+    return {
+        "mean_bill": {name: bills[third].mean() for name, third in groups.items()},
+        "bill_change": {name: change[third].mean() for name, third in groups.items()},
+        "paying_more": {name: int((change[third] > 0).sum()) for name, third in groups.items()},
+    }
+
+
+def _figure(summary: dict[str, Any], runs: dict[str, Simulation]) -> Figure:
+    figure, (welfare, voltage, power, bills) = new_figure(2, 2, size=(11, 7))
+    rows, names = summary["tariffs"], [literal(name) for name in runs]
+    colours, places = [PALETTE[i % len(PALETTE)] for i in range(len(rows))], np.arange(len(rows))
+    gains = [Estimate(row["welfare_gain"], *row["welfare_gain_interval"]) for row in rows]
+    welfare.bar(
+        names, [g.mean for g in gains], yerr=[g.high - g.mean for g in gains], color=colours
+    )
+    welfare.axhline(0, color="black", lw=0.8)
+    welfare.set_ylabel("Welfare gain (model units)")
+
+    for shift, prefix, colour, label in (
+        (-0.12, "", BLUE, "Linear"),
+        (0.12, "ac_", ORANGE, "AC, where solved"),
+    ):
+        low, high = ([row[prefix + end] for row in rows] for end in ("v_min", "v_max"))
+        if not np.isnan(low).all():
+            voltage.vlines(places + shift, low, high, colour, lw=9, label=label)
+    for limit, name in zip(summary["voltage_band"], ("Limits", None), strict=True):
+        voltage.axhline(limit, color=GREY, ls=":", label=name)
+    voltage.set(
+        xticks=places,
+        xticklabels=names,
+        ylabel="Voltage range (p.u.)",
+        xlim=(-0.5, len(rows) - 0.5),
+    )
+    legend_above(voltage)
+
+    for index, (row, run) in enumerate(zip(rows, runs.values(), strict=True)):
+        scale, unit = power_unit(run.setup.units)
+        day, dashes = run.steps.groupby("hour")["import_pu"].mean(), ("-", "--")[index % 2]
+        power.plot(day.index, day * scale, dashes, color=colours[index], label=names[index])
+        width, change = 0.8 / len(rows), row["bill_change"]
+        middle = np.arange(len(change)) + (index - len(rows) / 2) * width
+        if index:
+            bills.bar(
+                middle, list(change.values()), width, color=colours[index], label=names[index]
+            )
+    power.set(xlabel="Hour of the day", ylabel=f"Mean import ({unit}W)", xticks=range(0, 25, 6))
+    legend_above(power)
+    bills.axhline(0, color="black", lw=0.8)
+    bills.set(
+        xticks=range(len(change)), xticklabels=list(change), xlabel="Distance from the substation"
+    )
+    bills.set_ylabel(
+        literal(f"Mean bill less that under\n{names[0]} ({summary['currency'] or 'model units'})")
+    )
+    if len(rows) > 1:
+        legend_above(bills)
+    return figure

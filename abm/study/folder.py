@@ -1,0 +1,141 @@
+"""Result folders: where they go, what each holds, and how they are read back."""
+
+import glob
+import itertools
+import json
+import platform
+import shutil
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from abm import __version__
+from abm.common import strict_json
+from abm.common.errors import InputError
+from abm.common.export import to_csv
+from abm.common.files import check_version, whole_folder
+from abm.common.text import read_text
+from abm.scenario import toml
+from abm.scenario.schema import Scenario
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+DEFAULT_PARENT = Path("runs/out")
+
+_LIBRARIES = ("mesa", "numpy", "torch", "numba", "pandapower", "power-grid-model", "cvxpy")
+_MOST_COPIED_BYTES = 50e6
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A result folder while it is filled. It is hidden at `path` until it moves to `target`."""
+
+    kind: str
+    path: Path
+    target: Path
+
+    def write_summary(self, results: Mapping[str, Any]) -> None:
+        summary = {"format_version": FORMAT_VERSION, "kind": self.kind, **results}
+        text = strict_json.dumps({**summary, "versions": versions()}, indent=1)
+        (self.path / SUMMARY).write_text(text + "\n", encoding="utf-8")
+
+    def write_scenario(self, scenario: Scenario) -> None:
+        """The scenario with its open keys filled in, and a copy of the files that it reads."""
+        tables = toml.as_tables(scenario)
+        tables["feeder"]["load_scale"] = scenario.setup.load_scale
+        for table, key in toml.PATH_KEYS:
+            if key in tables[table]:
+                tables[table][key] = self._copied(tables[table][key], table)
+        (self.path / toml.FILE_NAME).write_text(toml.dumps(tables), encoding="utf-8")
+
+    def write_figure(self, name: str, figure: Figure) -> None:
+        figure.savefig(self.path / f"{name}.png")
+
+    def write_table(self, name: str, table: pd.DataFrame) -> None:
+        (self.path / f"{name}.csv").write_bytes(to_csv(table))
+
+    def _copied(self, source: Any, table: str) -> Any:
+        """Where the scenario file should look for an input. Large files stay where they are."""
+        files = input_files(source)
+        if not files or sum(file.stat().st_size for file in files) > _MOST_COPIED_BYTES:
+            return source
+        names = [f"inputs/{table}/{file.name}" for file in files]
+        if len(set(names)) < len(names):
+            names = [f"inputs/{table}/{index}/{file.name}" for index, file in enumerate(files)]
+        for file, name in zip(files, names, strict=True):
+            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, self.path / name)
+        return names if len(names) > 1 else names[0]
+
+
+def input_files(source: Any) -> list[Path]:
+    """The files behind the value of a path key; none for a built-in name or a live object."""
+    if isinstance(source, list | tuple):
+        return [file for item in source for file in input_files(item)]
+    if not isinstance(source, str) or not Path(source).is_absolute():
+        return []
+    if Path(source).is_file():
+        return [Path(source)]
+    return [Path(match) for match in sorted(glob.glob(source))]  # noqa: PTH207
+
+
+@contextmanager
+def result_folder(kind: str, out: Path | None, overwrite: bool = False) -> Iterator[Draft]:
+    """Check the place before any work, and make the folder appear only when the block succeeds."""
+    target = choose_folder(kind, out, overwrite)
+    with whole_folder(target, replace=overwrite) as path:
+        yield Draft(kind, path, target)
+
+
+def choose_folder(kind: str, out: Path | None, overwrite: bool = False) -> Path:
+    """A new name in runs/out, or `out` if it is free or may be replaced."""
+    if out is None:
+        name = f"{kind}-{time.strftime('%Y%m%d-%H%M%S')}"
+        names = itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+        free = (n for n in names if not any(DEFAULT_PARENT.glob(f".{n}.*")))
+        return next(DEFAULT_PARENT / n for n in free if not (DEFAULT_PARENT / n).exists())
+    if blocker := next((path for path in (out, *out.parents) if path.is_file()), None):
+        raise InputError(f"{blocker} is a file. Give --out a folder that does not exist yet.")
+    if Path.cwd().is_relative_to(out.resolve()):
+        raise InputError(f"{out} is or holds the working folder. Give --out a new folder.")
+    if out.is_dir() and any(out.iterdir()):
+        try:
+            read_summary(out)
+        except InputError:
+            raise InputError(
+                f"{out} holds files that are no result of this release, and is never replaced. "
+                "Give --out another folder."
+            ) from None
+        if not overwrite:
+            raise InputError(f"{out} holds an earlier result. Give another --out, or --overwrite.")
+    return out
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = folder / SUMMARY
+    if not path.is_file():
+        raise InputError(
+            f"{folder} is no finished result: it has no {SUMMARY}. "
+            "Give a folder that an abm command wrote."
+        )
+    try:
+        summary = json.loads(read_text(path, max_bytes=500_000_000))
+        version, _ = summary["format_version"], summary["kind"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise InputError(
+            f"{path} is damaged, or no summary of prosumer-abm. Run the command again."
+        ) from None
+    check_version(path, version, FORMAT_VERSION)
+    return summary
+
+
+def versions() -> dict[str, str]:
+    found = {"prosumer-abm": __version__, "python": platform.python_version()}
+    return found | {name: metadata.version(name) for name in _LIBRARIES}

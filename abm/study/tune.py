@@ -1,0 +1,95 @@
+"""Find the lowest voltage weight whose equilibrium keeps the voltages in a band."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from abm.common.errors import InputError
+from abm.common.plotting import BLUE, GREEN, GREY, ORANGE, new_figure
+from abm.common.progress import Progress, renamed, silent
+from abm.equilibrium.solve import solve_equilibrium
+from abm.scenario.schema import Scenario
+from abm.study.figures import legend_above
+from abm.study.folder import result_folder
+from abm.study.run import describe
+from abm.study.simulation import simulate
+
+# In hundredths. The range need not narrow steadily with the weight, so bisection alone could miss.
+_SCAN = (0, 25, 50, 75, 90, 97, 100)
+
+
+def tune(
+    scenario: Scenario,
+    out: Path | None = None,
+    *,
+    ac: bool = False,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Path:
+    """Scan upward to the first weight that holds `market.voltage_band`, then bisect to 0.01.
+
+    With `ac`, the AC voltages must hold it and every step must have a solution.
+    """
+    if ac and scenario.ac.engine == "off":
+        raise InputError("--ac needs the AC power flow. Set ac.engine=auto.")
+    low, high = scenario.market.voltage_band
+    trials: dict[int, dict[str, Any]] = {}
+
+    def holds(hundredths: int) -> bool:
+        variant = scenario.changed({"market.voltage_weight": hundredths / 100})
+        stage = renamed(progress, f"Trying w = {hundredths / 100:g}")
+        policy = solve_equilibrium(variant, progress=stage)
+        totals, prefix = simulate(variant, policy, progress=stage).totals(), "ac_" if ac else ""
+        inside = low <= totals[f"{prefix}v_min"] and totals[f"{prefix}v_max"] <= high
+        trials[hundredths] = {
+            "voltage_weight": hundredths / 100,
+            "in_band": bool(inside and not (ac and totals["ac_failures"])),
+            "converged": policy.training["converged"],
+            **{
+                key: totals[key]
+                for key in ("v_min", "v_max", "ac_v_min", "ac_v_max", "ac_failures")
+            },
+        }
+        return trials[hundredths]["in_band"]
+
+    with result_folder("tune", out, overwrite) as draft:
+        summary, passing = describe(scenario), next(filter(holds, _SCAN), None)
+        if passing is not None:
+            failing = max((weight for weight in trials if weight < passing), default=passing)
+            while passing - failing > 1:
+                middle = (passing + failing) // 2
+                passing, failing = (middle, failing) if holds(middle) else (passing, middle)
+        found = None if passing is None else passing / 100
+        rows = [trials[weight] for weight in sorted(trials)]
+        tuned = scenario if found is None else scenario.changed({"market.voltage_weight": found})
+        draft.write_scenario(tuned)
+        draft.write_table("trials", pd.DataFrame(rows))
+        draft.write_figure("trials", _figure(pd.DataFrame(rows), (low, high), found))
+        judged_by = "AC" if ac else "linear"
+        draft.write_summary(
+            summary | {"voltage_weight": found, "judged_by": judged_by, "trials": rows}
+        )
+    return draft.target
+
+
+def _figure(trials: pd.DataFrame, band: tuple[float, float], found: float | None) -> Figure:
+    figure, (axis,) = new_figure()
+    for prefix, style, colour, label in (
+        ("", "o-", BLUE, "Linear"),
+        ("ac_", "s--", ORANGE, "AC, where solved"),
+    ):
+        if trials[f"{prefix}v_min"].notna().any():
+            axis.plot(
+                trials["voltage_weight"], trials[f"{prefix}v_min"], style, color=colour, label=label
+            )
+            axis.plot(trials["voltage_weight"], trials[f"{prefix}v_max"], style, color=colour)
+    axis.axhspan(*band, color=GREY, alpha=0.15, label="Band")
+    if found is not None:
+        axis.axvline(found, color=GREEN, label=f"w = {found:g}")
+    axis.set(
+        xlabel="Voltage weight w", ylabel="Lowest and highest voltage (p.u.)", xlim=(-0.03, 1.03)
+    )
+    legend_above(axis)
+    return figure
