@@ -32,6 +32,8 @@ class Homes:
         self.readings: MeterReadings | None = None
         self.bills: Bills | None = None
         self.total_bills = np.zeros(len(setup.households))
+        # Added to the actions of `policy`: exploration, or actions that were chosen outside.
+        self.offsets = np.zeros(setup.layout.shape[:2])
 
     def features(self, signal: PriceSignal, now: dict[str, Array]) -> np.ndarray:
         """What each policy sees; shape [prosumers, features]."""
@@ -62,7 +64,7 @@ class Homes:
         """Every prosumer decides, its devices act, and its meter is read."""
         homes, layout, base_kw = self.setup.households, self.setup.layout, self.setup.units.base_kw
         features = self.features(signal, now)
-        actions = self.policy.act(features) if self.policy else np.zeros(layout.shape[:2])
+        actions = self.policy.act(features) + self.offsets if self.policy else self.offsets.copy()
         for index, prosumer in self.in_person.items():
             action = prosumer.decide(self.observation(index, signal, now, features))
             actions[index] = layout.vector(action, prosumer.name)

@@ -20,7 +20,7 @@ from abm.signals.randomness import Draws, Purpose
 from abm.sim.collector import Collector
 from abm.sim.dso import Dso
 from abm.sim.homes import Homes
-from abm.sim.messages import MessageLog, MeterReadings
+from abm.sim.messages import Bills, MessageLog, MeterReadings, PriceSignal
 from abm.sim.prosumer import Prosumer, Prosumers
 from abm.sim.world import World
 
@@ -56,6 +56,8 @@ class MarketModel(mesa.Model):
     """
 
     purpose: Purpose = "simulation"
+    dso_type: type[Dso] = Dso
+    prosumer_type: type[Prosumer] = Prosumer
 
     def __init__(
         self,
@@ -76,8 +78,8 @@ class MarketModel(mesa.Model):
         self.homes = Homes(
             setup, policy if isinstance(policy, Policy) else None, self.world.inputs(0)
         )
-        self.dso = Dso(self)
-        agents = [Prosumer(self, index) for index in range(len(setup.households))]
+        self.dso = self.dso_type(self)
+        agents = [self.prosumer_type(self, index) for index in range(len(setup.households))]
         self.prosumers = Prosumers(agents, self.random)
         if policy is not None and not isinstance(policy, Policy):
             self.prosumers.set("policy", policy)
@@ -95,7 +97,7 @@ class MarketModel(mesa.Model):
             now = self.world.inputs(self.steps_done)
             signal = self.world.publish(self.steps_done, now)
             readings = self.homes.respond(signal, now)
-            bills = self.dso.clear(signal, readings)
+            bills = self._bill(signal, readings)
             self._run_plant(readings)
             if self.messages is not None:
                 self.messages.add(signal, readings, bills)
@@ -148,6 +150,9 @@ class MarketModel(mesa.Model):
             if schedule := getattr(self, "_default_schedule", None):
                 schedule._schedule_next(schedule.model.time + 1)
             raise
+
+    def _bill(self, signal: PriceSignal, readings: MeterReadings) -> Bills:
+        return self.dso.clear(signal, readings)
 
     def _run_plant(self, readings: MeterReadings) -> None:
         if self.plant is not None:
