@@ -1,11 +1,14 @@
 """The entry point. Commands import heavy libraries in their bodies, so that --help is instant."""
 
+import errno
 import importlib
+import os
 import sys
 
 import typer
 
 from abm.cli.shell import console
+from abm.cli.stopping import stoppable
 from abm.common.errors import InputError
 
 # Each command is the function of that name in the module of that name.
@@ -30,9 +33,24 @@ for _name in COMMANDS:
 
 
 def main() -> None:
-    """Run a command. Bad input exits 2 and a failing disk exits 1, both without a traceback."""
+    """Run a command. Bad input exits 2 and a failing machine exits 1, without a traceback."""
     try:
-        app(prog_name="abm")
-    except (InputError, OSError) as error:
-        console(stderr=True).print(f"Error: {error}", soft_wrap=True)
+        with stoppable():
+            app(prog_name="abm")
+    except (InputError, OSError, MemoryError) as error:
+        console(stderr=True).print(f"Error: {_explained(error)}", soft_wrap=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return (
+            "The memory ran out. Earlier results are as they were. Close other programs, or use "
+            "fewer households, fewer days or a shorter training.horizon_hours."
+        )
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return (
+            f"A file could not be written: {os.strerror(error.errno).lower()}. Earlier results "
+            "are as they were. Free some space, or give --out a folder on another disk."
+        )
+    return str(error)

@@ -1,8 +1,10 @@
 """Result folders: where they go, what each holds, and how they are read back."""
 
 import glob
+import hashlib
 import itertools
 import json
+import os
 import platform
 import shutil
 import time
@@ -21,12 +23,14 @@ from abm.common import strict_json
 from abm.common.errors import InputError
 from abm.common.export import to_csv
 from abm.common.files import check_version, whole_folder
-from abm.common.text import read_text
+from abm.common.text import read_bytes
 from abm.scenario import toml
 from abm.scenario.schema import Scenario
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
+UNFINISHED = ".unfinished"
+"""Ends the name of the folder in which a sweep keeps its cells until all are done."""
 DEFAULT_PARENT = Path("runs/out")
 
 _LIBRARIES = ("mesa", "numpy", "torch", "numba", "pandapower", "power-grid-model", "cvxpy")
@@ -43,6 +47,7 @@ class Draft:
 
     def write_summary(self, results: Mapping[str, Any]) -> None:
         summary = {"format_version": FORMAT_VERSION, "kind": self.kind, **results}
+        summary["scenario_sha256"] = checksum(self.path / toml.FILE_NAME)
         text = strict_json.dumps({**summary, "versions": versions()}, indent=1)
         (self.path / SUMMARY).write_text(text + "\n", encoding="utf-8")
 
@@ -81,9 +86,16 @@ def input_files(source: Any) -> list[Path]:
         return [file for item in source for file in input_files(item)]
     if not isinstance(source, str) or not Path(source).is_absolute():
         return []
-    if Path(source).is_file():
+    if os.path.isfile(source):  # noqa: PTH113  (Path.is_file raises on a long name.)
         return [Path(source)]
-    return [Path(match) for match in sorted(glob.glob(source))]  # noqa: PTH207
+    # The files that the series reader takes for a pattern: it leaves out Excel's locks too.
+    matches = map(Path, sorted(glob.glob(source, recursive=True)))  # noqa: PTH207
+    return [path for path in matches if path.is_file() and not path.name.startswith("~$")]
+
+
+def checksum(path: Path) -> str | None:
+    """The SHA-256 of a small file, if it exists."""
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
 
 
 @contextmanager
@@ -115,25 +127,46 @@ def choose_folder(kind: str, out: Path | None, overwrite: bool = False) -> Path:
             ) from None
         if not overwrite:
             raise InputError(f"{out} holds an earlier result. Give another --out, or --overwrite.")
+        if inner := next(out.glob(f"*/**/{SUMMARY}"), None):
+            raise InputError(
+                f"{out} has another result inside it, {inner.parent}, which --overwrite would "
+                "delete. Move that one, or give another --out."
+            )
     return out
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
     path = folder / SUMMARY
     if not path.is_file():
+        if folder.name.endswith(UNFINISHED) or Path(f"{folder}{UNFINISHED}").is_dir():
+            raise InputError(
+                f"The sweep for {str(folder).removesuffix(UNFINISHED)} is not finished. Wait for "
+                "it, or resume it by running the same abm sweep command again."
+            )
+        cause = f"it has no {SUMMARY}" if folder.is_dir() else "there is no such folder"
         raise InputError(
-            f"{folder} is no finished result: it has no {SUMMARY}. "
-            "Give a folder that an abm command wrote."
+            f"{folder} is no finished result: {cause}. Give a folder that an abm command wrote."
         )
-    try:
-        summary = json.loads(read_text(path, max_bytes=500_000_000))
-        version, _ = summary["format_version"], summary["kind"]
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise InputError(
-            f"{path} is damaged, or no summary of prosumer-abm. Run the command again."
-        ) from None
-    check_version(path, version, FORMAT_VERSION)
+    cure = "Run the command again, with another --out."
+    summary = read_record(path, cure, kind=str, versions=dict)
+    if "prosumer-abm" not in summary["versions"]:
+        raise InputError(f"{path} was not written by prosumer-abm. {cure}")
     return summary
+
+
+def read_record(path: Path, cure: str, **fields: type) -> dict[str, Any]:
+    """A JSON file of a result folder, of a version that can be read and with these fields."""
+    damaged = InputError(f"{path} is damaged, cut short or no file of prosumer-abm. {cure}")
+    data = read_bytes(path, max_bytes=500_000_000)
+    try:
+        record = json.loads(data)
+        version = record["format_version"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise damaged from None
+    check_version(path, version, FORMAT_VERSION)
+    if not all(isinstance(record.get(name), kind) for name, kind in fields.items()):
+        raise damaged
+    return record
 
 
 def versions() -> dict[str, str]:
