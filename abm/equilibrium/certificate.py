@@ -76,13 +76,19 @@ def certify(
     if bound_rollouts is not None and bound_rollouts < 0:
         raise InputError(f"The rollouts of the bounds must be 0 or more, not {bound_rollouts}.")
     setup = scenario.setup
+    rollouts = scenario.evaluation.rollouts
+    require_memory(
+        40 * rollouts * len(setup.households),
+        f"A Nash gap of {len(setup.households):,} prosumers on {rollouts:,} rollouts",
+        "Lower evaluation.rollouts.",
+    )
     size = _program_size(setup)
     count = min(_MOST_ROLLOUTS, _BUDGET // size) if bound_rollouts is None else bound_rollouts
     if count:
         require_memory(
             size * _BYTES_PER_UNIT, "A perfect-foresight bound", "Use --bound-rollouts 0."
         )
-    gap = nash_gap(setup, policy, scenario.evaluation.rollouts, progress=progress)
+    gap = nash_gap(setup, policy, rollouts, progress=progress)
     if not count:
         reason = "no rollouts were asked for"
         if bound_rollouts is None:

@@ -19,7 +19,7 @@ from abm.market.cost import DsoCost
 from abm.market.tariffs import TARIFFS, Rates, Tariff, in_window
 from abm.market.units import Units, default_base_mva
 from abm.policies.observation import Layout
-from abm.scenario.memory import require_memory
+from abm.scenario.memory import require_fit
 from abm.scenario.population import count_households, populate
 from abm.scenario.schema import Scenario
 from abm.signals.exogenous import Signals
@@ -28,7 +28,6 @@ from abm.signals.recording import Recording
 
 _SYNTHETIC_PRICE = 100.0
 _PEAK_HOURS = 6
-_BYTES_PER_DEVICE = 20_000  # A simulated household with its agent, inputs and policy.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,11 +126,7 @@ def build(scenario: Scenario) -> Setup:
     is_paper = isinstance(source, str) and source.lower() == "case18"
     load_scale = scenario.feeder.load_scale or (3.0 if is_paper else 1.0)
     counts = count_households(scenario, feeder, load_scale)
-    require_memory(
-        float(counts.sum()) * len(scenario.devices) * _BYTES_PER_DEVICE,
-        f"A scenario of {counts.sum():,} households",
-        "Lower households.per_bus, or raise households.mean_load_kw.",
-    )
+    require_fit(scenario, int(counts.sum(dtype=float)), len(feeder.buses))
     households, bus = populate(scenario, feeder, load_scale, counts)
     recording = _record(scenario)
     signals = Signals(
