@@ -24,7 +24,10 @@ def simulate(
     from abm.scenario import toml
     from abm.scenario.schema import Scenario
     from abm.study import run as study
+    from abm.study.folder import SUMMARY, read_summary
 
+    if (policy / SUMMARY).is_file():
+        read_summary(policy)  # Refuses a folder that is damaged or of a newer release.
     stored, beside = Policy.load(policy), policy if policy.is_dir() else policy.parent
     if scenario is None and (beside / toml.FILE_NAME).is_file():
         scenario = beside

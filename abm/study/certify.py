@@ -7,12 +7,13 @@ from typing import Any
 
 from abm.common import strict_json
 from abm.common.errors import InputError
-from abm.common.files import check_version, write_whole
+from abm.common.files import write_whole
 from abm.common.progress import Progress, silent
 from abm.equilibrium.certificate import certify
+from abm.policies import storage
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
-from abm.study.folder import FORMAT_VERSION, read_summary
+from abm.study.folder import FORMAT_VERSION, checksum, read_record, read_summary
 from abm.study.run import describe, with_interval
 
 CERTIFICATE = "certificate.json"
@@ -27,11 +28,13 @@ def certify_folder(
     """The certificate as a summary. With `changes` it is of another market, so it is not kept."""
     read_summary(folder)
     policy, scenario = Policy.load(folder), Scenario.load(folder, changes)
+    policy_sha256 = checksum(folder / storage.FILE_NAME)
     found = certify(scenario, policy, bound_rollouts=bound_rollouts, progress=progress)
     upper, names = found.foresight_gains, scenario.setup.households.names
     summary = {
         "format_version": FORMAT_VERSION,
         "kind": "certify",
+        "policy_sha256": policy_sha256,
         **describe(scenario),
         **with_interval("nash_gap", found.nash_gap.total),
         **with_interval("nash_gap_upper", found.nash_gap_upper),
@@ -64,10 +67,9 @@ def read_certificate(folder: Path) -> dict[str, Any] | None:
     path = folder / CERTIFICATE
     if not path.is_file():
         return None
-    try:
-        summary = json.loads(path.read_bytes())
-        version = summary["format_version"]
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged. Run abm certify again.") from None
-    check_version(path, version, FORMAT_VERSION)
+    cure = f"Run abm certify {folder} again."
+    summary = read_record(path, cure, kind=str, nash_gap=float, prosumers=list)
+    own = checksum(folder / storage.FILE_NAME)
+    if summary["kind"] != "certify" or summary.get("policy_sha256", own) != own:
+        raise InputError(f"{path} is no certificate of the policy beside it. {cure}")
     return summary
