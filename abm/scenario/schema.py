@@ -88,6 +88,8 @@ class Scenario(Section):
             path = toml.find(source)
             values = toml.read(path)
             check_version(path, values.get("format_version", 1), FORMAT_VERSION)
+            if "sweep" in values:
+                raise InputError(f"{source} is a sweep of many scenarios. Run: abm sweep {source}")
         values.setdefault("devices", {"battery": {}})
         try:
             return cls(**toml.apply(values, changes))
