@@ -1,0 +1,170 @@
+"""What a report says beyond the account: titles, captions, assumptions and commands."""
+
+import shlex
+from collections.abc import Sequence
+
+from abm.study.account import parts
+from abm.study.account.parts import Account, Summary
+
+_TITLES = {
+    "run": "Market equilibrium",
+    "train": "Trained policy",
+    "simulate": "Simulation of a stored policy",
+    "compare": "Tariffs compared",
+    "tune": "Choice of the voltage weight",
+    "reproduce": "The paper's experiment",
+    "learn": "Decentralized learning",
+    "sweep": "Sweep",
+}
+_PROSUMERS = (
+    "Up to three prosumers, from near the substation to the far end, over the first days: the "
+    "real and reactive load of their devices beside their inelastic demand, and their prices."
+)
+_OF_A_RUN = {
+    "overview": "The feeder step by step: the range of real prices around the wholesale price, "
+    "the import at the substation, and the range of voltages. Dashed lines are the same days with "
+    "no device controlled.",
+    "prosumers": _PROSUMERS,
+    "savings": "What each prosumer saves on its bill, against its electrical distance from the "
+    "substation. The comparison is with a feeder on which nobody controls a device.",
+}
+_OVER_SEEDS = "Points are means over the seeds, and bars their 95% intervals."
+_CAPTIONS = {
+    "compare": {
+        "tariffs": "Each tariff at its own equilibrium, on the same draws: the welfare gain with "
+        "its 95% interval, the range of voltages, the import over a mean day, and how bills "
+        "change with the distance from the substation."
+    },
+    "tune": {
+        "trials": "The lowest and the highest voltage at the equilibrium of each weight tried. "
+        "The shaded band is the target."
+    },
+    "reproduce": {
+        "welfare": "The welfare gain of single rollouts under nodal prices (EQ), the social "
+        "optimum (SO) and a uniform price (UN), at each voltage weight.",
+        "prosumers": _PROSUMERS,
+    },
+    "learn": {
+        "learning": "The welfare gain of the prosumers' policies as they learn from their own "
+        "bills, beside that of the computed equilibrium.",
+        **_OF_A_RUN,
+    },
+    "sweep": {
+        "welfare_gain": f"Discounted social welfare above that of uncontrolled devices. "
+        f"{_OVER_SEEDS} A bar may be smaller than its point.",
+        "share_of_equilibrium": f"The learned gain over that of the equilibrium. {_OVER_SEEDS}",
+        "v_min": f"The lowest voltage at any bus in the simulated days. {_OVER_SEEDS}",
+        "peak_import_kw": f"The highest import at the substation in those days. {_OVER_SEEDS}",
+        "losses_kwh": f"The energy lost in the lines in those days. {_OVER_SEEDS}",
+    },
+}
+_FACTS = {
+    "feeder": "Feeder",
+    "buses": "Buses",
+    "load_scale": "Factor on its loads",
+    "households": "Prosumers",
+    "devices": "Devices",
+    "tariff": "Tariff",
+    "voltage_weight": "Voltage weight",
+    "voltage_band": "Voltage band, p.u.",
+    "recorded_prices": "Wholesale price",
+    "reference_price": "Reference price, per MWh",
+    "currency": "Currency",
+    "base_mva": "Base power, MVA",
+    "step_minutes": "Step, minutes",
+    "days": "Days",
+    "rollouts": "Evaluation rollouts",
+    "seed": "Seed",
+    "seeds": "Seeds",
+}
+
+
+def title(summary: Summary) -> str:
+    what = _TITLES[summary["kind"]]
+    if summary["kind"] == "sweep":
+        what = f"Sweep “{summary['name']}”"
+    return f"{what} on {summary['feeder']}" if "feeder" in summary else what
+
+
+def captions(summary: Summary) -> dict[str, str]:
+    """By the name of the figure, in the order of the page."""
+    return _CAPTIONS.get(summary["kind"], _OF_A_RUN)
+
+
+def short_certificate(summary: Summary, account: Account) -> Sequence[str]:
+    if account.certificate:
+        return account.certificate
+    if summary["kind"] in ("run", "train", "simulate", "learn"):
+        return ["The Nash gap was not measured. abm certify, on the result folder, measures it."]
+    return [
+        "This study keeps no policy, so it has no certificate. For one of its markets, use "
+        "abm run with that tariff and weight, and then abm certify."
+    ]
+
+
+def missing_ac_check(summary: Summary) -> list[str]:
+    if any(trial["ac_failures"] is not None for trial in summary.get("trials", ())):
+        failing = sum(bool(trial["ac_failures"]) for trial in summary["trials"])
+        return [
+            f"{failing} of the {len(summary['trials'])} weights tried have steps with no AC "
+            "solution. The table of weights has the AC voltages of each."
+        ]
+    return ["No AC power flow was run. abm simulate runs one, unless ac.engine is off."]
+
+
+def facts(summary: Summary) -> list[tuple[str, str]]:
+    """Those of a sweep are the ones that all its cells share, and then its grid."""
+    varied = {"tune": ["voltage_weight"], "reproduce": ["voltage_weight", "tariff"]}
+    left_out = varied.get(summary["kind"], [])
+    rows = [
+        (label, _fact(key, summary[key]))
+        for key, label in _FACTS.items()
+        if summary.get(key) is not None and key not in left_out
+    ]
+    return rows + [(key, _fact(key, values)) for key, values in summary.get("grid", {}).items()]
+
+
+def assumptions(summary: Summary) -> list[str]:
+    lines = [
+        "The feeder is radial and balanced. Prices come from the linear power flow LinDistFlow. "
+        "The AC power flow checks the resulting loads, and changes no price.",
+        "The operator's cost is (1 - w) times the cost of energy and losses, plus w times the sum "
+        "of the squared voltage deviations, where w is the voltage weight.",
+        "Each prosumer acts on its own devices and on public signals such as the wholesale "
+        "price. Its own price is set after its meter is read.",
+        "A welfare gain is discounted social welfare less that with no device controlled, on the "
+        "same random draws. Its interval covers chance in those draws, not error in the model.",
+    ]
+    if summary.get("currency"):
+        lines.append(
+            f"Amounts in {summary['currency']} are model units, scaled so that the energy part of "
+            "a price equals the wholesale price."
+        )
+    return lines
+
+
+def commands(summary: Summary, name: str, certificate: Summary | None) -> list[str]:
+    """What repeats the result, when run in its folder."""
+    kind, again = summary["kind"], f"../{name}-again"
+    arguments = {"simulate": ["--policy", "."], "sweep": ["sweep.toml"]}.get(
+        kind, ["scenario.toml"]
+    )
+    if kind == "compare":
+        arguments += ["--tariffs", ",".join(row["tariff"] for row in summary["tariffs"])]
+    if kind == "tune" and summary["judged_by"] == "AC":
+        arguments.append("--ac")
+    lines = [["abm", kind, *arguments, "--out", again]]
+    if certificate is not None:
+        count = certificate["bound_rollouts"]
+        lines.append(["abm", "certify", again, "--bound-rollouts", str(count)])
+    return [shlex.join(line) for line in lines]
+
+
+def _fact(key: str, value: object) -> str:
+    if key == "recorded_prices":
+        return "recorded" if value else "synthetic"
+    if isinstance(value, dict):
+        return ", ".join(f"{name}: {count:,}" for name, count in value.items())
+    if isinstance(value, list):
+        return parts.span(*value) if key == "voltage_band" else ", ".join(map(str, value))
+    return f"{value:,g}" if isinstance(value, float) else str(value)
