@@ -8,21 +8,16 @@ import numpy as np
 from abm.learning import regression
 from abm.learning.adam import Adam
 from abm.learning.derivatives import payoff_gradient
-from abm.learning.experience import Experience, Home
-from abm.learning.learner import Learner, Turn
+from abm.learning.experience import Experience
+from abm.learning.learner import Learner
 from abm.learning.rollout import roll_out
-from abm.learning.settings import LearningSettings
 from abm.policies.observation import Layout
 from abm.policies.trained import AffinePolicy
 
 
 class _ModelBased(Learner):
-    def __init__(self, home: Home, settings: LearningSettings, turn: Turn) -> None:
-        super().__init__(home, settings, turn)
-        if settings.exploration is None:  # Only where a clipped action would have no gradient.
-            devices = home.households.devices.values()
-            levels = [d.exploration.get(action, 0.0) for d in devices for action in d.actions]
-            self.noise = np.maximum(levels, self.exploration) * home.controls
+    # A clipped action has no gradient, and a policy learns nothing of states that it never meets.
+    exploration = 0.2
 
     def completed(self, day: Experience) -> Experience:
         """The day with a forecast, from the prosumer's own past, in place of each missing bill."""

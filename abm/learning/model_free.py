@@ -59,9 +59,9 @@ class ActorCritic(_ModelFree, name="actor-critic"):
     """The surprise is the temporal difference of a quadratic critic, fitted by least squares."""
 
     batched = True
-    learning_rate = 0.02
-    exploration = 0.2
-    trace_decay = 0.5
+    learning_rate = 0.01
+    exploration = 0.25
+    trace_decay = 0.1
     """Per hour (lambda): 0 trusts the critic wholly, and 1 not at all."""
 
     def gradient(self, day: Experience) -> np.ndarray:

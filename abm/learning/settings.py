@@ -70,7 +70,7 @@ class LearningSettings(Section):
         description="First step of a policy weight per update. Default: the learner's.",
     )
     decay_days: float = Field(
-        default=300.0,
+        default=100.0,
         gt=0,
         description="The rate is divided by sqrt(1 + days learned / this), days.",
     )

@@ -1,0 +1,191 @@
+"""Let prosumers learn on their own, and write how near they come to the equilibrium."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from abm.common.estimate import Estimate
+from abm.common.progress import Progress, renamed, silent
+from abm.equilibrium.evaluation import evaluate
+from abm.policies.trained import Policy
+from abm.scenario.schema import Scenario
+from abm.study import learn_figures
+from abm.study.folder import Draft
+from abm.study.learn_folder import unfinished_scenario, workplace
+from abm.study.learn_run import LearningRun
+from abm.study.run import describe, with_interval
+
+GOAL = 0.97
+
+_SECONDS_BETWEEN_CHECKPOINTS = 2.0
+_GAP_ROLLOUTS = 256
+_GAP_ITERATIONS = 100
+
+
+def learn(
+    scenario: Scenario | None = None,
+    out: str | Path | None = None,
+    *,
+    overwrite: bool = False,
+    progress: Progress = silent,
+) -> Path:
+    """Run the scenario's `learning` table, and return the folder of the result.
+
+    If `out` holds an unfinished run of the same scenario, that run goes on from its checkpoint and
+    ends as it would have. With `overwrite` it starts again.
+    """
+    scenario = scenario or Scenario()
+    run = LearningRun(scenario)
+    with workplace(scenario, None if out is None else Path(out), overwrite) as place:
+        if place.saved is not None:
+            run.restore(place.saved)
+        due = 0.0
+
+        def checkpoint() -> None:
+            nonlocal due
+            if (began := time.monotonic()) >= due:
+                place.save(run.state())
+                now = time.monotonic()  # A large state is saved less often.
+                due = now + max(_SECONDS_BETWEEN_CHECKPOINTS, 20 * (now - began))
+
+        run.run(progress, checkpoint)
+        place.save(run.state())
+        with place.results() as draft:
+            _write(draft, run, progress)
+    return place.target
+
+
+def resume(folder: str | Path, *, progress: Progress = silent) -> Path:
+    """Finish the run that was stopped in a folder."""
+    return learn(unfinished_scenario(Path(folder)), folder, progress=progress)
+
+
+def days_to_goal(curve: pd.DataFrame, goal: float = GOAL) -> int | None:
+    """The first recorded day, in the last phase, with this share of the learners' equilibrium."""
+    last = curve[curve["phase"] == curve["phase"].max()]
+    target = last["learners_equilibrium_gain"]
+    days = last.loc[(target > 0) & (last["welfare_gain"] >= goal * target), "day"]
+    return int(days.min()) if len(days) else None
+
+
+def _write(draft: Draft, run: LearningRun, progress: Progress) -> None:
+    curves, bills = run.curves(), run.bills()
+    run.models[0].policy.save(draft.path)
+    for seed, model in zip(run.seeds[1:], run.models[1:], strict=True):
+        model.policy.save(draft.path / f"policy-seed-{seed}.safetensors")
+    draft.write_table("curves", curves)
+    bills.to_parquet(draft.path / "bills.parquet", index=False)
+    draft.write_figure("learning", learn_figures.curves(curves, run.phases))
+    draft.write_figure("bills", learn_figures.bills(bills, run.phases))
+    draft.write_summary(_summary(run, curves, renamed(progress, "Evaluating")))
+
+
+def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict[str, Any]:
+    """Of the last phase, on all evaluation rollouts. Plain keys are those of the first seed."""
+    yardstick, settings = run.yardstick(len(run.phases) - 1), run.settings
+    scenario, first = yardstick.phase.scenario, run.models[0]
+
+    def gain(policy: Policy) -> Estimate:
+        return evaluate(scenario, policy, progress=progress).welfare_gain
+
+    gains, central = [gain(model.policy) for model in run.models], gain(yardstick.equilibrium)
+    among = central if yardstick.phase.learning.all() else gain(yardstick.among_learners)
+    runs = [
+        {
+            "seed": seed,
+            "welfare_gain": own.mean,
+            "share_of_equilibrium": own.mean / central.mean if central.mean > 0 else math.nan,
+            "days_to_97": days_to_goal(curve),
+            "distance": curve["distance"].iloc[-1],
+        }
+        for own, (seed, curve) in zip(gains, curves.groupby("seed"), strict=True)
+    ]
+    summary = {
+        **describe(scenario.changed({"days": None})),
+        **runs[0],
+        "days": settings.days,
+        "seeds": settings.seeds,
+        "rollouts": scenario.evaluation.rollouts,
+        **with_interval("welfare_gain", gains[0]),
+        **with_interval("mean_welfare_gain", Estimate.of([own.mean for own in gains])),
+        **with_interval("equilibrium_gain", central),
+        **with_interval("optimum_gain", gain(yardstick.optimum)),
+        **with_interval("learners_equilibrium_gain", among),
+    }
+    if scenario.evaluation.nash_gap:
+        rollouts = min(scenario.evaluation.rollouts, _GAP_ROLLOUTS)
+        gaps = yardstick.deviation_gains(first.policy, rollouts, _GAP_ITERATIONS, progress)
+        summary |= with_interval("nash_gap", Estimate.of(gaps.sum(axis=1)))
+    summary["notes"] += _notes(run)
+    return summary | {
+        "runs": runs,
+        "groups": _groups(run),
+        "phases": _phases(run, curves),
+        "books": {
+            "charged": float(first.homes.total_bills.sum()),
+            "revenue": first.dso.total_revenue,
+            "unsettled": first.dso.unsettled,
+            "final_bills": first.dso.total_final,
+            "readings": first.steps_done * len(first.prosumers),
+            "estimated_readings": first.dso.estimated,
+        },
+    }
+
+
+def _groups(run: LearningRun) -> list[dict[str, Any]]:
+    names = run.models[0].setup.households.names
+    return [
+        {
+            "group": cohort.name,
+            "learner": cohort.settings.learner,
+            "join_day": cohort.join_day,
+            "prosumers": [names[row] for row in cohort.rows],
+        }
+        for cohort in run.cohorts
+    ]
+
+
+def _phases(run: LearningRun, curves: pd.DataFrame) -> list[dict[str, Any]]:
+    """How each phase ended, as a mean over the seeds on the curves' rollouts."""
+    keys = ["welfare_gain", "equilibrium_gain", "optimum_gain", "learners_equilibrium_gain"]
+    ends = curves.groupby(["phase", "day"])[keys].mean()
+    return [
+        {
+            "first_day": phase.first_day,
+            "last_day": phase.last_day,
+            "tariff": phase.scenario.market.tariff,
+            "voltage_weight": phase.scenario.market.voltage_weight,
+            "learners": int(phase.learning.sum()),
+            **ends.loc[number, phase.last_day].to_dict(),
+        }
+        for number, phase in enumerate(run.phases)
+    ]
+
+
+def _notes(run: LearningRun) -> list[str]:
+    settings, notes = run.settings, []
+    start, end = (run.phases[number].scenario for number in (0, -1))
+    if start.market != end.market:
+        notes.append(
+            "The market changed in mid-run. The results are those of the last market, and "
+            "scenario.toml starts from the first. To simulate or certify in the last, add "
+            f"--set market.tariff={end.market.tariff} "
+            f"--set market.voltage_weight={end.market.voltage_weight:g}"
+        )
+    events = {*settings.market_changes, *(cohort.join_day for cohort in run.cohorts)}
+    notes += [
+        f"The run ended before what is set for day {day:,}."
+        for day in sorted(events)
+        if day >= settings.days
+    ]
+    if not all(reference["converged"] for reference in run.references):
+        notes.append(
+            "The equilibrium or the optimum did NOT converge, so its line may be too low. "
+            "Raise training.rounds or training.iterations."
+        )
+    if end.training.policy != "affine":
+        notes.append("Learners have affine policies, so the equilibrium is that of affine ones.")
+    return notes

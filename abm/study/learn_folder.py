@@ -1,0 +1,130 @@
+"""The folder of a learning run, which outlives a kill.
+
+Until the run ends, all of it is in one subfolder: the scenario, its inputs and the checkpoint. An
+earlier result that is to be replaced stays whole until then.
+"""
+
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from abm import __version__
+from abm.common.errors import InputError
+from abm.common.files import discard, locked, whole_folder
+from abm.scenario import toml
+from abm.scenario.schema import Scenario
+from abm.study.folder import SUMMARY, Draft, choose_folder, input_files, read_summary
+from abm.study.learn_checkpoint import load_checkpoint, save_checkpoint
+
+UNFINISHED = "unfinished-learning"
+CHECKPOINT = "checkpoint.safetensors"
+
+
+class Workplace:
+    """Where a run keeps its state. `saved` is that of the run to resume, or None."""
+
+    def __init__(self, scenario: Scenario, target: Path, overwrite: bool) -> None:
+        self.target, self._work = target, target / UNFINISHED
+        self._identity = {"scenario": _fingerprint(scenario), "release": __version__}
+        self.saved: dict[str, Any] | None = None
+        if (self._work / CHECKPOINT).is_file() and not overwrite:
+            found = load_checkpoint(self._work / CHECKPOINT)
+            for key, value in self._identity.items():
+                if found.get(key) != value:
+                    resume = f"Continue it with abm learn --resume {target}"
+                    if key == "release":
+                        resume = f"Continue it with prosumer-abm {found.get(key)}"
+                    raise InputError(
+                        f"{target} holds an unfinished run of another {key}. {resume}, start "
+                        "again with --overwrite, or give another --out."
+                    )
+            self.saved, self._replaces = found["run"], found["replaces"]
+            return
+        self._replaces = (target / SUMMARY).exists()
+        if self._replaces and not overwrite:
+            raise InputError(
+                f"{target} holds an earlier result. Give another --out, or --overwrite."
+            )
+        if self._replaces:
+            choose_folder("learn", target, overwrite)
+        (self._work / CHECKPOINT).unlink(missing_ok=True)
+        with whole_folder(self._work / "scenario", replace=True) as path:
+            Draft("learn", path, target).write_scenario(scenario)
+
+    def save(self, run: dict[str, Any]) -> None:
+        state = {**self._identity, "replaces": self._replaces, "run": run}
+        save_checkpoint(self._work / CHECKPOINT, state)
+
+    @contextmanager
+    def results(self) -> Iterator[Draft]:
+        """Yield a draft that has the scenario in it, and then move its files into place."""
+        with whole_folder(self._work / "results", replace=True) as path:
+            shutil.copytree(self._work / "scenario", path, dirs_exist_ok=True)
+            yield Draft("learn", path, self.target)
+        new = sorted((self._work / "results").iterdir(), key=lambda path: path.name == SUMMARY)
+        old = list(self.target.iterdir()) if self._replaces else [self.target / p.name for p in new]
+        # The summary goes first and comes last, so a mixture never looks like a result.
+        for path in sorted(old, key=lambda path: path.name != SUMMARY):
+            if path.is_dir() and not path.is_symlink():
+                if path != self._work:
+                    shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+        for path in new:
+            path.rename(self.target / path.name)
+
+
+@contextmanager
+def workplace(scenario: Scenario, out: Path | None, overwrite: bool) -> Iterator[Workplace]:
+    """Hold a folder for one run. If the block fails, its checkpoint stays there."""
+    is_unfinished = out is not None and (out / UNFINISHED).is_dir()
+    target = out if out and is_unfinished else choose_folder("learn", out, overwrite)
+    work, is_new = target / UNFINISHED, not target.exists()
+    work.mkdir(parents=True, exist_ok=True)
+    is_ours = is_done = False
+    try:
+        with locked(work) as is_ours:
+            if not is_ours:
+                raise InputError(
+                    f"Another run is learning in {target}. Wait for it, or give another --out."
+                )
+            yield Workplace(scenario, target, overwrite)
+            is_done = True
+    finally:
+        if is_ours and (is_done or not (work / CHECKPOINT).exists()):
+            discard(work)
+            if is_new and not is_done:
+                with suppress(OSError):
+                    target.rmdir()
+
+
+def unfinished_scenario(folder: Path) -> Scenario:
+    """The scenario of the run that was stopped in a folder."""
+    stored = folder / UNFINISHED / "scenario"
+    if not stored.is_dir():
+        if (folder / SUMMARY).is_file():
+            read_summary(folder)
+            raise InputError(f"The run in {folder} is finished. See it with abm report {folder}.")
+        raise InputError(
+            f"{folder} holds no run to resume. Give the folder of an abm learn that was stopped."
+        )
+    return Scenario.load(stored)
+
+
+def _fingerprint(scenario: Scenario) -> str:
+    """The same for a scenario and its stored copy, and another if an input file has changed."""
+    tables = toml.as_tables(scenario)
+    tables["feeder"]["load_scale"] = scenario.setup.load_scale
+    for table, key in toml.PATH_KEYS:
+        if files := input_files(tables[table].get(key)):
+            tables[table][key] = [_file_checksum(file) for file in files]
+    return hashlib.sha256(json.dumps(tables, default=str).encode()).hexdigest()
+
+
+def _file_checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

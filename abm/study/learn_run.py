@@ -1,0 +1,126 @@
+"""A learning study while it runs: a Mesa model for each seed, and the points of their curves."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from abm.common.progress import Progress, silent
+from abm.scenario.schema import Scenario
+from abm.sim.learning import LearningModel
+from abm.study.learn_yardstick import Yardstick, phases, solve_references
+
+_DAYS_AT_ONCE = 5
+_BY_PROSUMER = ("payoff_gain", "payoff_gain_share", "gap", "paid", "bill_per_day", "money_per_day")
+
+
+class LearningRun:
+    """The seeds advance side by side, so that progress shows all of them."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        linear = scenario.changed({"ac.engine": "off"})
+        self.settings = settings = scenario.learning
+        self.seeds = list(range(scenario.seed, scenario.seed + settings.seeds))
+        self.models = [LearningModel(linear, seed, detail=False) for seed in self.seeds]
+        self.cohorts = self.models[0].learners.cohorts
+        self.phases = phases(linear, self.cohorts)
+        self.references: list[dict[str, Any]] = []
+        self.points: list[dict[str, Any]] = []
+        self._yardstick: Yardstick | None = None
+
+    @property
+    def marks(self) -> list[tuple[int, int]]:
+        """The day and the phase of each point. A day between two phases is measured in both."""
+        marks = []
+        for number, phase in enumerate(self.phases):
+            length = phase.last_day - phase.first_day
+            count = max(1, round(self.settings.records * length / self.settings.days))
+            days = sorted({round(length * (k / count) ** 2) for k in range(count + 1)})
+            marks += [(phase.first_day + day, number) for day in days]
+        return marks
+
+    def yardstick(self, number: int) -> Yardstick:
+        if self._yardstick is None or self._yardstick.phase is not self.phases[number]:
+            self._yardstick = Yardstick(self.phases[number], self.references[number])
+        return self._yardstick
+
+    def run(self, progress: Progress = silent, pause: Callable[[], None] = lambda: None) -> None:
+        """Go on to the last day. `pause` is called wherever `state` is one to resume from."""
+        pause()
+        for number in range(len(self.references), len(self.phases)):
+            phase = self.phases[number]
+            same = number and self.phases[number - 1].scenario is phase.scenario
+            known = self.references[-1] if same else None
+            self.references.append(solve_references(phase, known, progress))
+            pause()
+        for day, number in self.marks[len(self.points) // len(self.models) :]:
+            stage = self._stage()
+            while (left := day - self.models[0].days_done) > 0:
+                for model in self.models:
+                    model.run_days(min(left, _DAYS_AT_ONCE))
+                pause()
+                progress(stage, self.models[0].days_done, self.settings.days)
+            self.points += [self._point(index, number) for index in range(len(self.models))]
+            pause()
+
+    def curves(self) -> pd.DataFrame:
+        """A row for each seed and recorded day."""
+        return pd.DataFrame(self.points).drop(columns=list(_BY_PROSUMER))
+
+    def bills(self) -> pd.DataFrame:
+        """A row for each seed, recorded day and prosumer."""
+        names = self.models[0].setup.households.names
+        groups, learners = np.empty((2, len(names)), dtype=object)
+        for cohort in self.cohorts:
+            groups[cohort.rows], learners[cohort.rows] = cohort.name, cohort.settings.learner
+        columns = {
+            key: np.repeat([point[key] for point in self.points], len(names))
+            for key in ("seed", "day", "phase")
+        }
+        for key, values in {"prosumer": names, "group": groups, "learner": learners}.items():
+            columns[key] = np.tile(values, len(self.points))
+        columns |= {key: np.concatenate([p[key] for p in self.points]) for key in _BY_PROSUMER}
+        return pd.DataFrame(columns).drop(columns="paid").rename(columns={"gap": "nash_gap"})
+
+    def state(self) -> dict[str, Any]:
+        models = [model.state() for model in self.models]
+        return {"references": self.references, "points": self.points, "models": models}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.references, self.points = state["references"], state["points"]
+        for model, saved in zip(self.models, state["models"], strict=True):
+            model.restore(saved)
+
+    def _point(self, index: int, number: int) -> dict[str, Any]:
+        model, yardstick = self.models[index], self.yardstick(number)
+        day, paid, setup = model.days_done, model.homes.total_bills.copy(), yardstick.setup
+        per_day = np.full(len(paid), math.nan)
+        if self.points and (last := self.points[index - len(self.models)])["day"] < day:
+            per_day = (paid - last["paid"]) / (day - last["day"])
+        measured = yardstick.measure(model.policy)
+        at_stake = np.abs(yardstick.baseline.payoffs.mean(axis=0))
+        return {
+            "seed": self.seeds[index],
+            "day": day,
+            "phase": number,
+            "tariff": setup.scenario.market.tariff,
+            "voltage_weight": setup.scenario.market.voltage_weight,
+            "learners": int(yardstick.phase.learning.sum()),
+            **measured,
+            "payoff_gain_share": measured["payoff_gain"] / np.where(at_stake, at_stake, math.nan),
+            "paid": paid,
+            "bill_per_day": per_day,
+            "money_per_day": setup.units.money(per_day),
+        }
+
+    def _stage(self) -> str:
+        latest = self.points[-len(self.models) :]
+        if not latest or not latest[0]["day"]:
+            return "Learning"
+        gain = np.mean([point["welfare_gain"] for point in latest])
+        return (
+            f"Learning: day {latest[0]['day']:,} of {self.settings.days:,}, gain {gain:.4g} "
+            f"(equilibrium {latest[0]['equilibrium_gain']:.4g})"
+        )

@@ -1,0 +1,199 @@
+"""What learned policies are measured against. No learner ever sees any of it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from abm.common import ops
+from abm.common.progress import Progress, renamed, silent
+from abm.equilibrium.ascent import Parameters, adam_round, ascend
+from abm.equilibrium.play import engine_for
+from abm.equilibrium.solve import Judge, payoff_gradient, solve_equilibrium, step_settings
+from abm.learning.population import Cohort
+from abm.learning.rollout import roll_out
+from abm.policies.trained import AffinePolicy, Policy
+from abm.scenario.schema import Scenario
+from abm.signals.randomness import Draws
+
+_BATCH = 16
+_FIRST_BATCH = 2_000_000  # Past the batches that trained the equilibrium.
+_RESPONSE_RATE = 0.04
+_DISTANCE_DAYS = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """Days with one market and one set of learners, and so with one equilibrium."""
+
+    first_day: int
+    last_day: int
+    scenario: Scenario
+    learning: np.ndarray
+    """Whether each prosumer learns."""
+    event: str
+    """What began it."""
+
+
+def phases(scenario: Scenario, cohorts: Sequence[Cohort]) -> list[Phase]:
+    settings, cohorts = scenario.learning, [cohort for cohort in cohorts if cohort.learns]
+    changes = settings.market_changes
+    starts = sorted(d for d in {0, *changes, *(c.join_day for c in cohorts)} if d < settings.days)
+    found = []
+    for first, last in zip(starts, [*starts[1:], settings.days], strict=True):
+        change = changes.get(first, {})
+        scenario = scenario.changed({"market": change}) if change else scenario
+        learning = np.zeros(len(scenario.setup.households), dtype=bool)
+        for cohort in cohorts:
+            learning[cohort.rows] = cohort.join_day <= first
+        events = [f"{v} tariff" if k == "tariff" else f"w = {v:g}" for k, v in change.items()]
+        if first and (joining := sum(len(c.rows) for c in cohorts if c.join_day == first)):
+            events.append(f"{joining:,} join")
+        found.append(Phase(first, last, scenario, learning, ", ".join(events)))
+    return found
+
+
+def solve_references(
+    phase: Phase, same_market: dict[str, Any] | None, progress: Progress
+) -> dict[str, Any]:
+    """The weights of the equilibrium, the optimum, and the equilibrium among the learners alone."""
+    changes: dict[str, Any] = {"policy": "affine", "objective": "equilibrium", "algorithm": "adam"}
+    if phase.scenario.training.algorithm != "adam":
+        changes |= dict.fromkeys(["learning_rate", "iterations", "batch"])
+    scenario = phase.scenario.changed({"training": changes})
+    when = f" from day {phase.first_day:,}" if phase.first_day else ""
+    if same_market is None:
+        central = solve_equilibrium(scenario, progress=renamed(progress, f"The equilibrium{when}"))
+        optimum = central
+        if scenario.market.tariff != "externality":
+            optimum = solve_equilibrium(
+                scenario.changed({"training.objective": "welfare"}),
+                progress=renamed(progress, f"The social optimum{when}"),
+            )
+        same_market = {
+            "equilibrium": central.parameters["weights"],
+            "optimum": optimum.parameters["weights"],
+            "converged": bool(central.training["converged"] and optimum.training["converged"]),
+        }
+    found = {**same_market, "learners": same_market["equilibrium"] * phase.learning[:, None, None]}
+    if phase.learning.any() and not phase.learning.all():
+        stage = renamed(progress, f"The learners' equilibrium{when}")
+        found["learners"], converged = _among(scenario, phase.learning, stage)
+        found["converged"] &= converged
+    return found
+
+
+def _among(scenario: Scenario, learning: np.ndarray, progress: Progress) -> tuple[np.ndarray, bool]:
+    """The equilibrium while those who do not learn stay uncontrolled."""
+    idle, training = AffinePolicy.initial(scenario.setup.layout), scenario.training
+    engine, steps = engine_for(scenario.setup, idle), step_settings(training)
+    batch = steps.pop("batch")
+    gradient = payoff_gradient(engine, idle, batch)
+
+    def of_learners(parameters: Parameters, number: int) -> Parameters:
+        return {"weights": gradient(parameters, number)["weights"] * learning[:, None, None]}
+
+    ascent = ascend(
+        idle.parameters,
+        of_learners,
+        Judge(engine, idle, batch),
+        **steps,
+        rounds=training.rounds,
+        tolerance=training.tolerance,
+        progress=progress,
+    )
+    return ascent.parameters["weights"], bool(ascent.converged)
+
+
+class Yardstick:
+    """Measures policies in one phase, with their noise off and all on the same rollouts."""
+
+    def __init__(self, phase: Phase, references: dict[str, Any]) -> None:
+        self.phase, self.setup = phase, phase.scenario.setup
+        self.idle = AffinePolicy.initial(self.setup.layout)
+        self.equilibrium, self.optimum, self.among_learners = (
+            self.idle.with_parameters({"weights": references[name]})
+            for name in ("equilibrium", "optimum", "learners")
+        )
+        self._engine, scenario = engine_for(self.setup, self.idle), phase.scenario
+        self._draws = Draws(scenario.seed, "evaluation", scenario.learning.rollouts)
+        self.baseline = self._engine.play(self.idle, self._draws, ["potential", "payoffs"])
+        self._central_load = self._load(self.equilibrium)
+        self._whole_way = np.linalg.norm(self._central_load - self._load(self.idle))
+        central = self._gains(self.equilibrium)
+        self.lines = {
+            "equilibrium_gain": central["welfare_gain"],
+            "optimum_gain": self._gains(self.optimum)["welfare_gain"],
+            "learners_equilibrium_gain": self._gains(self.among_learners)["welfare_gain"],
+            "equilibrium_potential": central["potential"],
+        }
+
+    def measure(self, policy: Policy) -> dict[str, Any]:
+        """A point of the curves. `payoff_gain` and `gap` are by prosumer."""
+        gap = np.full(len(policy), math.nan)
+        if self.phase.scenario.evaluation.nash_gap:
+            gap = self.deviation_gains(policy, self._draws.count).mean(axis=0)
+        off = np.linalg.norm(self._load(policy) - self._central_load)
+        return {
+            **self._gains(policy),
+            "nash_gap": float(gap.sum()),
+            "learners_nash_gap": float((gap * self.phase.learning).sum()),
+            "distance": float(off / self._whole_way) if self._whole_way else math.nan,
+            **self.lines,
+            "gap": gap,
+        }
+
+    def deviation_gains(
+        self, policy: Policy, rollouts: int, iterations: int = 25, progress: Progress = silent
+    ) -> np.ndarray:
+        """What each prosumer gains by a trained response; shape [rollouts, prosumers].
+
+        The search starts at the equilibrium, since a short one from a poor policy would find
+        little, and make that policy look good.
+        """
+        engine, seed = self._engine, self._draws.seed
+        start = np.where(
+            self.phase.learning[:, None, None],
+            self.among_learners.parameters["weights"],
+            self.equilibrium.parameters["weights"],
+        )
+        gradient = payoff_gradient(engine, policy, _BATCH, others=policy)
+        batches = range(_FIRST_BATCH, _FIRST_BATCH + iterations)
+        trained = adam_round(
+            {"weights": start}, gradient, _RESPONSE_RATE, batches, progress, "Best responses"
+        )
+
+        def gains(draws: Draws) -> np.ndarray:
+            moved = engine.play(
+                policy, draws, ["payoffs"], deviation=policy.with_parameters(trained)
+            )
+            return moved.payoffs - engine.play(policy, draws, ["payoffs"]).payoffs
+
+        # Who deviates is decided on other draws, so that luck is not counted as a gain.
+        deviates = gains(Draws(seed, "validation", _BATCH, _FIRST_BATCH)).mean(axis=0) > 0
+        return gains(Draws(seed, "certificate", rollouts)) * deviates
+
+    def _gains(self, policy: Policy) -> dict[str, Any]:
+        play, idle = self._engine.play(policy, self._draws, ["potential", "payoffs"]), self.baseline
+        return {
+            "welfare_gain": float((play.welfare - idle.welfare).mean()),
+            "potential": float((play.potential - idle.potential).mean()),
+            "payoff_gain": (play.payoffs - idle.payoffs).mean(axis=0),
+        }
+
+    def _load(self, policy: Policy) -> np.ndarray:
+        """Policies are compared by what they do: weights that differ can act alike."""
+        setup, homes = self.setup, self.setup.households
+        draws = self._draws.part(0, max(1, min(4, 1000 // len(homes))))
+        steps = min(len(setup.discounts(draws)), _DISTANCE_DAYS * setup.steps_per_day)
+        inputs = {
+            name: np.broadcast_to(rows, (steps, *rows.shape[1:]))
+            for name, rows in setup.signals.sample(draws, steps).items()
+        }
+        states = homes.start({name: rows[0] for name, rows in inputs.items()})
+        shape = np.empty((steps, draws.count, len(homes)))
+        features = ops.stack([inputs.get(name, 0.0) for name in setup.layout.features], shape)
+        course = roll_out(homes, policy, states, inputs, features)[0]
+        return np.stack([course.p_kw, course.q_kvar])
