@@ -49,13 +49,16 @@ def _tree(feeder: Feeder) -> Floats:
         if parents[bus] >= 0:
             height[parents[bus]] = max(height[parents[bus]], height[bus] + 1)
 
-    row = [0] * len(parents)
+    row, across = [0] * len(parents), np.array(depth, dtype=float)
     lowest = [-1] * (max(depth) + 1)  # The lowest row in use at each depth.
     bottom = -1
     waiting = [bus for bus in reversed(range(len(parents))) if parents[bus] < 0]
     while waiting:
         bus = waiting.pop()
-        span = slice(max(depth[bus] - 1, 0), depth[bus] + height[bus] + 1)
+        # A lone bus stops half way, or a street's house connections would each need a row.
+        is_stub = parents[bus] >= 0 and not children[bus]
+        span = slice(max(depth[bus] - 1, 0), depth[bus] + height[bus] + 1 - is_stub)
+        across[bus] -= is_stub / 2
         level = (bottom if parents[bus] < 0 else max(lowest[span])) + 1
         bottom = max(bottom, level)
         lowest[span] = [level] * (span.stop - span.start)
@@ -64,4 +67,4 @@ def _tree(feeder: Feeder) -> Floats:
             *laterals, bus = sorted(children[bus], key=height.__getitem__)
             waiting += reversed(laterals)
         row[bus] = level
-    return np.column_stack([depth, np.negative(row)]).astype(float)
+    return np.column_stack([across, np.negative(row)])

@@ -47,11 +47,16 @@ def test_the_tree_layout_has_no_crossing_and_no_shared_point(forest):
     drops = [(feeder.parent[bus], bus) for bus in np.flatnonzero(feeder.parent >= 0)]
     for parent, bus in drops:
         (column, top), bottom = points[parent], points[bus, 1]
-        assert points[bus, 0] == column + 1
+        assert points[bus, 0] in (column + 0.5, column + 1)
         assert not any(x == column and bottom <= y < top for x, y in points)
     for (a, b), (c, d) in combinations(drops, 2):
         if a != c and points[a, 0] == points[c, 0]:
             assert points[b, 1] > points[c, 1] or points[d, 1] > points[a, 1]
+
+
+def test_the_house_connections_of_a_street_share_one_row():
+    edges = [*nx.path_graph(20).edges, *((bus, 100 + bus) for bus in range(20))]
+    assert set(positions(Feeder.from_graph(graph_of(edges), 0))[:, 1]) == {0, -1}
 
 
 def test_a_map_is_used_when_nearly_complete():
