@@ -31,6 +31,7 @@ _HOMES = {
     "Size": "devices.base",
     "Tariff": "market.tariffs",
     "certify": "equilibrium.certificate",
+    "dashboard": "app.page",
     "evaluate": "equilibrium.evaluation",
     "load_feeder": "grid.sources",
     "ops": "common",
@@ -41,6 +42,7 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:  # For editors and type checkers.
+    from abm.app.page import dashboard as dashboard
     from abm.common import ops as ops
     from abm.common.errors import InputError as InputError
     from abm.devices.base import Device as Device

@@ -1,0 +1,103 @@
+"""The page: Mesa's SolaraViz drives a session, and two widgets show it."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import mesa
+
+with warnings.catch_warnings(action="ignore"):  # Theirs are about each other's old interfaces.
+    import solara
+    from mesa.visualization import SolaraViz
+    from mesa.visualization.utils import update_counter
+    from solara.components.applayout import sidebar_portal
+
+from abm.app.choices import Library
+from abm.app.presenter import Presenter
+from abm.app.session import Session
+from abm.app.web.widgets import read
+from abm.policies.observation import Rule
+from abm.policies.trained import Policy
+from abm.scenario.schema import Scenario
+
+TITLE = "prosumer-abm"
+_PLAY_INTERVAL_MS = 101  # On the grid of Mesa's slider.
+
+
+class Stage(mesa.Model):
+    """The model that SolaraViz steps. Its Reset makes a new one, and so starts the session again.
+
+    Args:
+        players: The threads that have stepped the session, shared by all its stages.
+    """
+
+    def __init__(self, session: Session, players: set[threading.Thread]) -> None:
+        super().__init__(rng=0)
+        self._session, self._players = session, players
+        # Mesa's play loop takes one last step after Reset, which must not reach the new run.
+        self._outdated = players - {threading.current_thread()}
+        players.clear()
+        with session.acting():
+            session.reset()
+
+    def step(self) -> None:
+        if (thread := threading.current_thread()) not in self._outdated:
+            self._players.add(thread)
+            self._session.step()
+        self.running = self._session.running
+
+
+@solara.component
+def Dashboard(library: Library, embedded: bool = False) -> None:
+    """Each rendering has a session of its own, and so has each browser tab."""
+    presenter = solara.use_memo(lambda: Presenter(Session(library)), [])
+    parameters: dict[str, Any] = solara.use_memo(
+        lambda: {"session": presenter.session, "players": set()}, []
+    )
+    first = solara.use_memo(lambda: Stage(**parameters), [])
+    stage: solara.Reactive[Stage] = solara.use_reactive(first)
+    viz = solara.use_memo(
+        lambda: SolaraViz(stage, model_params=parameters, play_interval=_PLAY_INTERVAL_MS), []
+    )
+
+    def close_later() -> Callable[[], None]:
+        return presenter.close
+
+    solara.use_effect(close_later, [])
+    with solara.Div(classes=["abm", "embedded"] if embedded else ["abm"]):
+        solara.Style(read("style.css"))
+        with solara.Div(classes=["side"]):
+            solara.v.Html(tag="h1", children=[TITLE])
+            _SidebarOf(viz)
+            solara.Div(children=[presenter.controls])
+        solara.Div(classes=["stage"], children=[presenter.board])
+        _Redraw(presenter, stage)
+
+
+@solara.component
+def _SidebarOf(viz: Any) -> None:
+    """What SolaraViz puts in a sidebar, in place of Solara's layout, which hides it in Jupyter."""
+    # It comes first, or the arrival of its sidebar would move it and so discard its state.
+    solara.Div(classes=["mesa"], children=[viz, *sidebar_portal.use_portal()])
+
+
+@solara.component
+def _Redraw(presenter: Presenter, stage: solara.Reactive[Stage]) -> None:
+    """Follows Mesa's signal to redraw, and its Reset."""
+    solara.use_effect(presenter.refresh, [update_counter.value, stage.value])
+    solara.Div()
+
+
+def dashboard(
+    scenario: Scenario | str | Path | None = None, policy: Policy | Rule | None = None
+) -> Any:
+    """The page of `abm serve`, as a widget. Make it the last line of a Jupyter cell.
+
+    Args:
+        scenario: A `Scenario`, a file, a run folder or an example's name. Default: the paper's.
+        policy: A trained policy or a rule. Default: a run folder's own, else the equilibrium.
+    """
+    # Rendered here, since Solara's own display hook contacts its makers' servers.
+    return solara.render(Dashboard(Library.open(scenario, policy), embedded=True))[0]

@@ -1,0 +1,1 @@
+"""What each view shows, as HTML, SVG and tables. Nothing here knows of Solara."""

@@ -1,0 +1,118 @@
+"""The one-line diagram's data. The browser draws it, since it alone knows the size and zoom."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from abm.app.run import Track
+from abm.app.views.markup import Scale, number
+from abm.grid.layout import has_map, positions
+from abm.scenario.setup import Setup
+from abm.sim.collector import node_columns
+
+COLOURS = {"price": "Price", "voltage": "Voltage", "charge": "State of charge"}
+_SHADES = [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.96, 32))]
+
+
+def geometry(setup: Setup) -> dict[str, Any]:
+    """What stays the same from step to step. Places run from 0 to 1, the y axis downwards."""
+    feeder = setup.feeder
+    points = positions(feeder) * [1, -1]
+    extent = np.ptp(points, axis=0)
+    flat = extent == 0
+    places = np.where(flat, 0.5, (points - points.min(axis=0)) / np.where(flat, 1, extent))
+    return {
+        "names": list(feeder.buses),
+        "labels": [re.sub(r"(?i)^bus[ _]+(?=.)", "", name)[:24] for name in feeder.buses],
+        "x": places[:, 0].round(5).tolist(),
+        "y": places[:, 1].round(5).tolist(),
+        "parent": feeder.parent.tolist(),
+        "prosumers": np.bincount(setup.cost.bus, minlength=len(feeder.buses)).tolist(),
+        "is_map": has_map(feeder),
+        "shades": _SHADES,
+    }
+
+
+def bus_table(track: Track) -> pd.DataFrame:
+    """The last step by bus, in the units on screen."""
+    return pd.DataFrame({"Bus": track.model.setup.feeder.buses, **dict(_by_bus(track).values())})
+
+
+def diagrams(
+    tracks: Sequence[Track], titles: Sequence[str], colour: str, picked: int | None = None
+) -> list[dict[str, Any]]:
+    """One frame for each track, all on the same scales."""
+    tables = [_by_bus(track) for track in tracks]
+    values, flows = (np.array([t[name][1] for t in tables]) for name in (colour, "flow"))
+    low, high = _limits(tracks, colour, values)
+    shades = np.nan_to_num((values - low) / (high - low) * (len(_SHADES) - 1), nan=-1).round()
+    largest = float(np.nan_to_num(flows).max()) or 1.0
+    widths = np.sqrt(np.nan_to_num(flows) / largest).round(2)
+    setup, started = tracks[0].model.setup, bool(tracks[0].rows)
+    overloaded = flows > Scale(setup.units).kw(setup.limit)
+    return [
+        {
+            "title": title,
+            "label": tables[0][colour][0],
+            "ends": [number(end) for end in (low, high)] if started else ["", ""],
+            "flow_ends": [number(largest / 10, 2), number(largest, 2)] if started else ["", ""],
+            "shades": shades[index].astype(int).tolist(),
+            "widths": widths[index].tolist(),
+            "values": [number(value) for value in values[index].tolist()],
+            "flows": [number(flow) for flow in flows[index].tolist()],
+            "overloaded": np.flatnonzero(overloaded[index]).tolist(),
+            "picked": picked,
+        }
+        for index, title in enumerate(titles)
+    ]
+
+
+def _limits(tracks: Sequence[Track], colour: str, values: np.ndarray) -> tuple[float, float]:
+    """Prices get the range of this step, or the LMP's swing would hide their spread."""
+    if colour == "charge" or not tracks[0].rows:
+        return 0.0, 100.0
+    low, high = values.min(), values.max()
+    if colour == "voltage":
+        low = min(track.column("v_min").min() for track in tracks)
+        high = max(track.column("v_max").max() for track in tracks)
+    margin = max(abs(high), 1) / 100 if high - low < 1e-9 * max(abs(high), 1) else 0
+    return low - margin, high + margin
+
+
+def _by_bus(track: Track) -> dict[str, tuple[str, np.ndarray]]:
+    """The heading and the values of each column."""
+    model, scale = track.model, Scale(track.model.setup.units)
+    nodes = node_columns(model) if track.rows else {}
+
+    def column(name: str) -> np.ndarray:
+        return nodes.get(name, np.full(len(model.setup.feeder.buses), np.nan))
+
+    return {
+        "price": (f"Real price ({scale.price_unit})", scale.price(column("price_p"))),
+        "price_q": (
+            f"Reactive price ({scale.reactive_price_unit})",
+            scale.price(column("price_q")),
+        ),
+        "voltage": ("Linear voltage (p.u.)", column("v_linear")),
+        "ac_voltage": ("AC voltage (p.u.)", column("v_ac")),
+        "load": ("Net load (kW)", scale.kw(column("p_pu"))),
+        "flow": ("Flow from above (kVA)", scale.kw(column("flow_pu"))),
+        "charge": ("State of charge (%)", _charge(track)),
+    }
+
+
+def _charge(track: Track) -> np.ndarray:
+    """The mean over the batteries and cars at each bus; NaN where there is none."""
+    setup = track.model.setup
+    total, count = np.zeros((2, len(setup.feeder.buses)))
+    for name, state in track.model.homes.states.items():
+        if track.rows and "state_of_charge" in state:
+            owns = setup.households.owns[name]
+            total += np.bincount(setup.cost.bus, owns * state["state_of_charge"], len(total))
+            count += np.bincount(setup.cost.bus, owns, len(total))
+    return 100 * total.clip(0, count) / np.where(count > 0, count, np.nan)
