@@ -125,7 +125,7 @@ class Signals:
         if "lmp" not in rows:
             rows.update({f"lmp.noise{lag}": row for lag, row in enumerate(noise("lmp"))})
             rows["lmp.cos"], rows["lmp.sin"] = rows["cos"], rows["sin"]
-            rows["lmp"] = self._sinusoid(self.prices.amplitude, rows, "lmp")
+            rows["lmp"] = self.sinusoid(self.prices.amplitude, rows, "lmp")
         if weather:
             rows = {**self._weather(rows["hour"], sum(noise("weather"))), **rows}
         return rows
@@ -142,7 +142,7 @@ class Signals:
         for lag in _LAGS:
             own = math.sqrt(1 - self.noise.correlation) * inputs[Stream("own", "hour", -lag).label]
             state[f"demand.noise{lag}"] = inputs[f"shared{lag}"] + own
-        return {**state, "demand": self._sinusoid(self.demand.amplitude, state, "demand")}
+        return {**state, "demand": self.sinusoid(self.demand.amplitude, state, "demand")}
 
     def lmp_state(self, now: Mapping[str, Array], lmp: float, step: int) -> dict[str, float]:
         """The features of the LMP at a simulated step, had the price been `lmp` instead."""
@@ -169,7 +169,8 @@ class Signals:
         angle = _RADIANS_PER_HOUR * (hours + 0.5 - self.prices.peak_hour)
         return 1 + self.prices.amplitude * np.cos(angle), hours
 
-    def _sinusoid(self, amplitude: float, state: Mapping[str, Array], name: str) -> Array:
+    def sinusoid(self, amplitude: float, state: Mapping[str, Array], name: str) -> Array:
+        """The paper's measurement function, 1 + kappa m'alpha, of the named signal's state."""
         first, *rest = (state[f"{name}.noise{lag}"] for lag in _LAGS)
         return 1 + amplitude * (state[f"{name}.cos"] + self.noise.scale * sum(rest, first))
 

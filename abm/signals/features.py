@@ -3,43 +3,43 @@
 import numpy as np
 import pandas as pd
 
-_SHARPNESS = 4.0  # Differences of a quarter of the spread are nearly saturated.
-_LEAST_SPREAD = 0.01
+_FLOOR = 0.1  # In reference prices. It keeps ratios finite where prices pass through zero.
 
 
 def price_features(
     lmp: pd.Series, hour: np.ndarray, steps_per_hour: int, lookahead_hours: int
 ) -> dict[str, np.ndarray]:
-    """The time of day, the price, and how other prices stand to it.
+    """The time of day, and how other prices stand to the present one.
 
-    Each comparison is scaled by the spread of the prices in view and squashed, so that a spike
-    counts as one dear hour and not as hundreds.
+    Each comparison is a squashed ratio. The losses grow with the price too, so the best schedule
+    hardly changes when all prices rise together, and a policy from a calm month holds in a spike.
     """
 
     def later(hours: int) -> pd.Series:
         return lmp.shift(-hours * steps_per_hour)
 
-    past_day = lmp.rolling(24 * steps_per_hour, min_periods=1)
-    spread = past_day.std(ddof=0) + _LEAST_SPREAD
+    def ratio(other: pd.Series, sharpness: float, base: pd.Series = lmp) -> pd.Series:
+        return np.tanh(sharpness * (other - base) / (other.abs() + base.abs() + _FLOOR))
+
     angle = np.pi / 12 * hour
     features = {
         "cos": np.cos(angle),
         "sin": np.sin(angle),
         "cos2": np.cos(2 * angle),
         "sin2": np.sin(2 * angle),
-        "level": np.tanh(lmp - 1),
-        "over_past_day": np.tanh((lmp - past_day.median()) / spread),
+        "negative": np.tanh(-lmp.clip(upper=0) / _FLOOR),
     }
-    for hours in (1, 2, 3):
-        features[f"back{hours}"] = np.tanh((later(-hours) - lmp) / spread)
+    features.update({f"back{hours}": ratio(later(-hours), 3) for hours in (1, 2, 3)})
     if lookahead_hours:
-        ahead = pd.concat([later(hours) for hours in range(lookahead_hours + 1)], axis=1)
-        spread = ahead.std(axis=1, ddof=0) + _LEAST_SPREAD
-        for hours in range(1, lookahead_hours + 1):
-            features[f"ahead{hours}"] = np.tanh(_SHARPNESS * (later(hours) - lmp) / spread)
+        ahead = range(1, lookahead_hours + 1)
+        features.update({f"ahead{hours}": ratio(later(hours), 4) for hours in ahead})
+        view = pd.concat([later(hours) for hours in (0, *ahead)], axis=1)
     else:  # What followed this hour yesterday is the forecast.
-        for hours in (1, 3, 6):
-            features[f"yesterday{hours}"] = np.tanh((later(hours - 24) - later(-24)) / spread)
+        features.update({f"yesterday{h}": ratio(later(h - 24), 3, later(-24)) for h in (1, 3, 6)})
+        view = pd.concat([later(-hours) for hours in range(24)], axis=1)
+    features.update(
+        {name: ratio(getattr(view, name)(axis=1), 2) for name in ("mean", "min", "max")}
+    )
     return {f"lmp.{name}": np.nan_to_num(np.asarray(value)) for name, value in features.items()}
 
 

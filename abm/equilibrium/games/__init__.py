@@ -1,0 +1,1 @@
+"""Theorem 1 as a tool. `abm.games` is its public face."""

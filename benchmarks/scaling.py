@@ -1,0 +1,84 @@
+"""Growth from 1,000 to 10,000 prosumers, and the memory of the two largest jobs."""
+
+import multiprocessing
+import re
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import abm
+from abm.equilibrium.play import engine_for
+from abm.equilibrium.solve import payoff_gradient
+from abm.policies.trained import AffinePolicy
+from abm.study.simulation import simulate
+from benchmarks.timing import Row, duration, large_scenario, seconds
+
+
+def measure() -> list[Row]:
+    rows = []
+    for shape in ("bushy", "chain"):
+        for name, make, calls in (("training", _training, 1), ("simulation", _simulation, 50)):
+            (t1, m1), (t10, m10) = (
+                _cost(make, large_scenario(n, shape), calls) for n in (1000, 10_000)
+            )
+            found = (
+                f"time {t10 / t1:.1f}x ({duration(t1)} to {duration(t10)}), "
+                f"memory {m10 / m1:.1f}x ({m1 / 1e6:,.0f} to {m10 / 1e6:,.0f} MB)"
+            )
+            rows.append(
+                (f"A {name} step, 1,000 to 10,000 prosumers, {shape}", found, "at most 12x")
+            )
+    for name, job in (
+        ("An equilibrium for 10,000 prosumers", _solve),
+        ("A year of 1,000 prosumers, on disk", _year),
+    ):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            rows.append((name, fresh.submit(_peak, job).result(), "under 4 GB"))
+    return rows
+
+
+def _training(scenario: abm.Scenario) -> Callable[[], object]:
+    policy = AffinePolicy.initial(scenario.setup.layout)
+    gradient = payoff_gradient(engine_for(scenario.setup, policy), policy, 32)
+    return lambda: gradient(policy.parameters, 0)
+
+
+def _simulation(scenario: abm.Scenario) -> Callable[[], object]:
+    return abm.MarketModel(scenario, AffinePolicy.initial(scenario.setup.layout)).step
+
+
+def _cost(make: Callable, scenario: abm.Scenario, calls: int) -> tuple[float, int]:
+    """The time of a step, and the most memory that setting up and taking one allocates."""
+    step = make(scenario)
+    step()
+    taken = seconds(step, 3, calls)
+    del step
+    tracemalloc.start()
+    make(scenario)()
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return taken, memory
+
+
+def _solve() -> str:
+    converged = abm.solve_equilibrium(large_scenario(10_000, "bushy")).training["converged"]
+    return "converged" if converged else "not converged"
+
+
+def _year() -> str:
+    scenario = large_scenario(1000, "bushy", days=365)
+    policy = abm.solve_equilibrium(scenario.changed({"training": {"rounds": 1, "iterations": 20}}))
+    with tempfile.TemporaryDirectory() as folder:
+        return f"{len(simulate(scenario, policy, Path(folder)).steps):,} steps with AC"
+
+
+def _peak(job: Callable[[], str]) -> str:
+    began, outcome = time.perf_counter(), job()
+    # Unlike getrusage, this forgets the parent's peak. Only Linux has it.
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    memory = f"{int(peak[1]) * 1024 / 1e9:.2f} GB" if peak else "memory not measured"
+    return f"{memory} ({outcome}, {time.perf_counter() - began:.0f} s)"

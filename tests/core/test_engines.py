@@ -1,0 +1,201 @@
+"""The Mesa model, the torch rollout and the kernels against each other; the potential identity."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import abm
+from abm.equilibrium.compiled import engine as compiled
+from abm.equilibrium.compiled.engine import CompiledEngine
+from abm.equilibrium.torch_engine import TorchEngine
+from abm.signals.randomness import Draws
+from benchmarks.plain_torch import PlainMarket
+from tests.helpers import CONGESTED, DEVICES, hourly, houses, random_policy, wavy_prices
+
+SLOPED = {"market.price_slope": 500}
+RECORDED = {
+    "prices": {"file": wavy_prices(), "lookahead_hours": 3},
+    "demand.file": hourly(1 + np.random.default_rng(1).random(480)),
+    "step_minutes": 30,
+}
+CASES = {
+    **{name: (name, {}) for name in DEVICES},
+    "quarter hours": ("mixed", {"step_minutes": 15, "training.horizon_hours": 26}),
+    "recorded": ("mixed", RECORDED),
+    "sloped nodal": ("mixed", SLOPED),
+    "congested externality": ("mixed", {**SLOPED, **CONGESTED, "market.tariff": "externality"}),
+    **{
+        name: ("mixed", {**SLOPED, **CONGESTED, "market.tariff": name})
+        for name in ("uniform", "flat", "time-of-use")
+    },
+    "congested nodal": ("mixed", CONGESTED),
+}
+WITH_POTENTIAL = [name for name in CASES if name != "congested nodal"]
+EVERYTHING = ["potential", "payoffs", "gradient"]
+
+
+def exact(scenario):
+    return TorchEngine(scenario.setup, torch.float64)
+
+
+def assert_same_play(found, wanted, tolerance):
+    for a, b in zip(
+        (*found[:3], *found.gradient.values()),
+        (*wanted[:3], *wanted.gradient.values()),
+        strict=True,
+    ):
+        assert_allclose(a, b, rtol=0, atol=tolerance * np.abs(np.nan_to_num(b)).max(initial=0))
+
+
+@pytest.mark.parametrize(
+    ("case", "kind"), [*((case, "affine") for case in CASES), ("mixed", "neural")]
+)
+def test_mesa_and_torch_give_the_same_loads_prices_and_bills(case, kind):
+    scenario = houses(*CASES[case])
+    setup, policy, engine = scenario.setup, random_policy(scenario, kind=kind), exact(scenario)
+    steps = setup.steps_per_day + 9
+    model = abm.MarketModel(scenario, policy, rng=7).run(steps)
+    inputs = engine.sample(Draws(7, "simulation"), steps)
+    loads = engine.rollout(policy, inputs)
+    market = engine.clear(loads, inputs)
+    prices, bus = setup.tariff.prices(market), setup.cost.bus
+    wanted = {
+        "p_pu": loads.p,
+        "q_pu": loads.q,
+        "price_p": prices.p[..., bus],
+        "price_q": prices.q[..., bus],
+        "bill": setup.tariff.bill(loads.p, loads.q, market) * setup.step_hours,
+        "utility": loads.utility * setup.step_hours,
+    }
+    table = model.datacollector.get_prosumer_vars_dataframe()
+    for name, values in wanted.items():
+        assert_allclose(table[name], values.flatten(), atol=1e-9, rtol=0, err_msg=name)
+
+
+def own_and_potential_change(case, kind):
+    scenario = houses(*CASES[case])
+    engine, draws = exact(scenario), Draws(3, "training", 3)
+    policy, other = (random_policy(scenario, seed, kind=kind) for seed in (0, 1))
+    mover = int(np.argmax(scenario.setup.households.device_counts * (scenario.setup.cost.bus > 5)))
+    mixed = {name: values.copy() for name, values in policy.parameters.items()}
+    for name, values in mixed.items():
+        values[mover] = other.parameters[name][mover]
+    before, after = (
+        engine.play(p, draws, EVERYTHING[:2]) for p in (policy, policy.with_parameters(mixed))
+    )
+    own = (after.payoffs - before.payoffs)[:, mover]
+    alone = engine.play(policy, draws, ["payoffs"], deviation=other).payoffs
+    assert_allclose(alone[:, mover], after.payoffs[:, mover], atol=1e-9, rtol=0)
+    assert np.abs(own).max() > 1e-3
+    return own, after.potential - before.potential
+
+
+@pytest.mark.parametrize(
+    ("case", "kind"), [*((c, "affine") for c in WITH_POTENTIAL), ("mixed", "neural")]
+)
+def test_a_change_of_policy_moves_own_value_and_potential_alike(case, kind):
+    assert_allclose(*own_and_potential_change(case, kind), atol=1e-9, rtol=0)
+
+
+def test_the_identity_holds_on_the_papers_own_rollouts():
+    scenario, draws = abm.Scenario(), Draws(0, "evaluation", 2)
+    policy = random_policy(scenario)
+    weights = policy.parameters["weights"].copy()
+    weights[6] *= -1
+    before, after = (
+        exact(scenario).play(p, draws, EVERYTHING[:2])
+        for p in (policy, policy.with_parameters({"weights": weights}))
+    )
+    own = (after.payoffs - before.payoffs)[:, 6]
+    assert_allclose(own, after.potential - before.potential, atol=1e-9, rtol=0)
+    assert np.abs(own - (after.welfare - before.welfare)).min() > 1e-3
+
+
+def test_no_potential_is_claimed_for_nodal_prices_with_congestion():
+    assert np.isnan(own_and_potential_change("congested nodal", "affine")[1]).all()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_kernels_match_torch(case):
+    scenario = houses(*CASES[case])
+    fast, slow = CompiledEngine(scenario.setup, np.float64), exact(scenario)
+    policy, other, draws = (
+        random_policy(scenario),
+        random_policy(scenario, 1),
+        Draws(2, "training", 19),
+    )
+    assert_same_play(
+        fast.play(policy, draws, EVERYTHING), slow.play(policy, draws, EVERYTHING), 1e-11
+    )
+    options = {"deviation": other, "noise": np.full(scenario.setup.layout.shape[:2], 0.2)}
+    one = draws.part(4, 1)
+    assert_same_play(*(e.play(policy, one, EVERYTHING[1:], **options) for e in (fast, slow)), 1e-11)
+
+
+@pytest.mark.parametrize("devices", DEVICES)
+@pytest.mark.parametrize("bias", [0.0, 1.0, -1.0, 50.0, -50.0])
+def test_the_kernels_match_torch_on_and_beyond_the_clipping_boundaries(devices, bias):
+    # Zero is on the bound of a PV's curtailment and at the kink of a battery's losses; 1 is on the
+    # rim of the inverter's disc; 50 keeps stores full or empty.
+    scenario = houses(devices, hours=14)
+    policy, draws = random_policy(scenario, scale=0), Draws(0, "training", 3)
+    policy.parameters["weights"][:, 0, -1] = bias
+    engines = CompiledEngine(scenario.setup, np.float64), exact(scenario)
+    fast, slow = (engine.play(policy, draws, EVERYTHING) for engine in engines)
+    assert np.isfinite(slow.gradient["weights"]).all()
+    assert bias or slow.gradient["weights"][:, 0].any()
+    assert_allclose(fast.gradient["weights"], slow.gradient["weights"], atol=1e-9)
+    assert_allclose(fast.payoffs, slow.payoffs, atol=1e-9)
+
+
+@pytest.mark.parametrize("case", ["mixed", "congested externality"])
+def test_the_gradient_matches_finite_differences_of_the_potential(case):
+    scenario = houses(*CASES[case])
+    engine, draws = CompiledEngine(scenario.setup, np.float64), Draws(0, "training", 4)
+    policy, direction = random_policy(scenario), random_policy(scenario, 5).parameters["weights"]
+    up, down = (
+        engine.play(
+            policy.with_parameters({"weights": policy.parameters["weights"] + step * direction}),
+            draws,
+            ["potential"],
+        ).potential.mean()
+        for step in (1e-7, -1e-7)
+    )
+    gradient = engine.play(policy, draws, ["gradient"]).gradient["weights"]
+    assert (gradient * direction).sum() == pytest.approx((up - down) / 2e-7, rel=1e-5)
+
+
+def test_single_precision_threads_and_rolling_out_twice_change_nothing_that_matters(monkeypatch):
+    scenario, draws = abm.Scenario(), Draws(0, "training", 40)
+    policy = random_policy(scenario, scale=0.2)
+    usual = CompiledEngine(scenario.setup).play(policy, draws, EVERYTHING)
+    assert_same_play(
+        usual, CompiledEngine(scenario.setup, np.float64).play(policy, draws, EVERYTHING), 1e-4
+    )
+    monkeypatch.setattr(compiled, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(compiled, "_ALL_THREADS_BYTES", 0)
+    assert_same_play(CompiledEngine(scenario.setup).play(policy, draws, EVERYTHING), usual, 0)
+
+
+@pytest.mark.parametrize("engine", ["auto", "torch"])
+def test_the_autograd_function_matches_an_independent_torch_implementation(engine):
+    scenario = abm.Scenario(training={"horizon_hours": 60, "engine": engine})
+    setup, weights = scenario.setup, random_policy(scenario, scale=0.2).parameters["weights"]
+    ours, theirs = (
+        torch.tensor(weights, dtype=torch.float32, requires_grad=True) for _ in range(2)
+    )
+    value = abm.Potential(scenario, rollouts=5)(ours, batch=2)
+    (3 * value).backward()
+
+    plain, inputs = PlainMarket(setup), TorchEngine(setup).sample(Draws(0, "training", 5, 10), 60)
+    parts = ["cos", "sin", "noise0", "noise1", "noise2"]
+    alpha = torch.cat(
+        [torch.stack([inputs[f"{s}.{k}"] for k in parts], -1) for s in ("lmp", "demand")], 2
+    )
+    wanted = plain.potential(
+        plain.from_scaled(theirs), alpha, inputs["battery.start"][0] * plain.capacity, 0.99
+    )
+    (3 * wanted).backward()
+    assert value.item() == pytest.approx(wanted.item(), rel=1e-5)
+    assert_allclose(ours.grad, theirs.grad, atol=1e-4 * theirs.grad.abs().max())
