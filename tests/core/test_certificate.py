@@ -111,7 +111,7 @@ def test_with_positive_prices_the_planners_schedule_reaches_the_bound(changes):
     assert (weight @ welfare).item() == pytest.approx(bound, rel=1e-3)
     gains, own = planner.best_deviations(policy), replay()
     market = engine.clear(engine.rollout(policy, inputs), inputs)
-    payoffs = weight @ (own.utility - setup.tariff.bill(own.p, own.q, market))[:, 0]
+    payoffs = (weight @ (own.utility - setup.tariff.bill(own.p, own.q, market))[:, 0]).numpy()
     assert_allclose(payoffs - engine.play(policy, ONE, ["payoffs"]).payoffs[0], gains, rtol=1e-3)
 
 

@@ -1,4 +1,4 @@
-"""LinDistFlow, the DSO's cost and the tariffs against reference values, dense matrices and autograd."""
+"""LinDistFlow, the cost and the tariffs against reference values, dense matrices and autograd."""
 
 import networkx as nx
 import numpy as np

@@ -17,7 +17,7 @@ CONDITIONS = {
 
 @dataclass(frozen=True)
 class Verdict:
-    """For each condition, the largest relative violation found, and the agent whose change it was."""
+    """By condition: the largest relative violation found, and the agent whose change it was."""
 
     worst: dict[int, tuple[float, int]]
     tolerance: float

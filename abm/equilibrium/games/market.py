@@ -1,4 +1,4 @@
-"""The paper's market as a `Game`, built from the same devices, signals and tariff as the engines."""
+"""The paper's market as a `Game`, built from the engines' own devices, signals and tariffs."""
 
 import math
 
