@@ -28,6 +28,10 @@ _SECONDS_TO_LOCK = 60
 _SECONDS_ELSEWHERE = 14 * 86_400
 
 
+class NewerFormatError(InputError):
+    """The file is sound, and must be left as it is for the release that wrote it."""
+
+
 def write_whole(path: Path, data: bytes) -> None:
     """Write a file so that a kill or a full disk leaves the earlier one as it was."""
     with _workshop(path) as workshop:
@@ -84,7 +88,7 @@ def check_version(path: object, found: object, newest: int) -> None:
     if not isinstance(found, int) or isinstance(found, bool) or found < 1:
         raise InputError(f"{path} has the format version {found!r}. It must be 1 to {newest}.")
     if found > newest:
-        raise InputError(
+        raise NewerFormatError(
             f"{path} has format version {found}, and this release reads up to {newest}. "
             "Upgrade prosumer-abm to open it."
         )

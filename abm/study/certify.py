@@ -7,7 +7,7 @@ from typing import Any
 
 from abm.common import strict_json
 from abm.common.errors import InputError
-from abm.common.files import write_whole
+from abm.common.files import NewerFormatError, write_whole
 from abm.common.progress import Progress, silent
 from abm.equilibrium.certificate import certify
 from abm.policies import storage
@@ -27,6 +27,12 @@ def certify_folder(
 ) -> dict[str, Any]:
     """The certificate as a summary. With `changes` it is of another market, so it is not kept."""
     read_summary(folder)
+    try:
+        read_certificate(folder)
+    except NewerFormatError:
+        raise
+    except InputError:
+        pass  # A damaged one is about to be replaced.
     policy, scenario = Policy.load(folder), Scenario.load(folder, changes)
     policy_sha256 = checksum(folder / storage.FILE_NAME)
     found = certify(scenario, policy, bound_rollouts=bound_rollouts, progress=progress)
