@@ -25,7 +25,7 @@ def stoppable() -> Iterator[None]:
         if not received:
             earlier_hook(lost)
         elif isinstance(lost.exc_value, KeyboardInterrupt):
-            timer = threading.Timer(_SECONDS_TO_RETRY, signal.raise_signal, [received[0]])
+            timer = threading.Timer(_SECONDS_TO_RETRY, _send, [received[0]])
             timer.daemon = True
             timer.start()
 
@@ -47,3 +47,11 @@ def stoppable() -> Iterator[None]:
             signal.signal(number, handler)
         # Registered last, this runs first: the libraries take a while to shut down.
         atexit.register(signal.signal, signal.SIGINT, signal.SIG_DFL)
+
+
+def _send(number: int) -> None:
+    """To the main thread where that is possible, since only that wakes it from a wait."""
+    if sys.platform == "win32":
+        signal.raise_signal(number)
+    else:
+        signal.pthread_kill(threading.main_thread().ident or 0, number)

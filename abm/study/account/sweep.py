@@ -29,6 +29,7 @@ METRICS = {
     "peak_import_kw": Metric("Peak import", "kW", True),
     "losses_kwh": Metric("Losses", "kWh", True),
     "equilibrium_gain": Metric("Gain of the equilibrium", "model units"),
+    "optimum_gain": Metric("Gain of the social optimum", "model units"),
     "nash_gap": Metric("Nash gap", "model units"),
     "converged": Metric("Converged", "share of seeds"),
 }

@@ -45,9 +45,11 @@ _CAPTIONS = {
         "prosumers": _PROSUMERS,
     },
     "learn": {
-        "learning": "The welfare gain of the prosumers' policies as they learn from their own "
-        "bills, beside that of the computed equilibrium.",
-        **_OF_A_RUN,
+        "learning": "How the policies improve as prosumers learn from their own bills, measured "
+        "against the computed equilibrium, which no learner sees. With several seeds, a line is "
+        "their mean and a band their range.",
+        "bills": "What learning does for single prosumers. Each line is one prosumer, as a mean "
+        "over the seeds.",
     },
     "sweep": {
         "welfare_gain": f"Discounted social welfare above that of uncontrolled devices. "

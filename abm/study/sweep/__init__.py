@@ -50,10 +50,10 @@ def sweep(
     out = Path(out or DEFAULT_PARENT / f"{plan.name}-{plan.digest[:8]}")
     choose_folder("sweep", out, overwrite=True)
     work = Path(f"{out.resolve()}{UNFINISHED}")
-    earlier = store.changes_since(out, plan)
+    earlier, begun = store.changes_since(out, plan), store.changes_since(work, plan)
     if not (overwrite or fresh):
         _refuse_another(out, earlier)
-        _refuse_another(work, store.changes_since(work, plan))
+        _refuse_another(work, begun)
         if earlier is None:
             choose_folder("sweep", out)
         elif not work.exists():
@@ -65,7 +65,7 @@ def sweep(
         scratch = stack.enter_context(store.workplace(work))
         if fresh:
             shutil.rmtree(work / store.CELLS, ignore_errors=True)
-        elif store.changes_since(work, plan) != "":
+        elif begun != "":
             store.copy_cells(work, store.read_cells(out, plan))
         store.write_plan(work, plan)
         outcomes = _run_cells(plan, work, workers, scratch, client, progress)

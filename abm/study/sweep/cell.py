@@ -18,6 +18,8 @@ from abm.equilibrium.solve import solve_equilibrium
 from abm.scenario import toml
 from abm.scenario.schema import Scenario
 from abm.study.compare import compare_tariffs
+from abm.study.folder import read_summary
+from abm.study.learn import learn
 from abm.study.run import judge
 from abm.study.simulation import simulate
 from abm.study.sweep.file import leaves
@@ -25,6 +27,11 @@ from abm.study.sweep.inputs import unpack
 
 Outcome = dict[str, Any]
 """Either `rows`, each with its numbers by name, or `error`, a reason."""
+
+_LEARNED = (
+    "welfare_gain", "equilibrium_gain", "optimum_gain", "share_of_equilibrium", "days_to_97",
+    "nash_gap",
+)  # fmt: skip
 
 # Torch's thread count and the warning filters belong to the process, not to a Dask thread.
 _one_at_a_time = threading.Lock()
@@ -62,7 +69,9 @@ def _rows(job: dict[str, Any], folder: Path) -> list[dict[str, Any]]:
 
 
 def _learn(scenario: Scenario, folder: Path) -> dict[str, float]:
-    raise NotImplementedError
+    one_seed = scenario.changed({"learning.seeds": 1})  # The sweep has seeds of its own.
+    summary = read_summary(learn(one_seed, folder / "learned"))
+    return _numbers({key: summary[key] for key in _LEARNED if key in summary})
 
 
 def _numbers(found: Mapping[str, Any]) -> dict[str, float]:

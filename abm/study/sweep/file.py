@@ -154,6 +154,8 @@ def _axes(grid: Any, folder: Path) -> list[Axis]:
     for first, table in grid.items():
         for rest, values in leaves(table):
             key = (*toml.parse_setting(f"{first}=")[0], *rest)
+            if isinstance(values, str):  # --set takes the value of a key like `source` as text.
+                values = toml.parse_setting(f"values={values}")[1]
             if not isinstance(values, list) or not values:
                 raise InputError(
                     f"sweep.grid.{dotted(key)} must be a list of the values to try, such as "
@@ -162,7 +164,8 @@ def _axes(grid: Any, folder: Path) -> list[Axis]:
             if other := next((axis for axis in axes if _overlap(axis.key, key)), None):
                 raise InputError(f"sweep.grid has both {other.name} and {dotted(key)}. Keep one.")
             axes.append(Axis(key, [_anchored(key, value, folder) for value in values]))
-    return axes
+    # TOML is written with its lists of tables last, and a stored sweep must keep its order.
+    return sorted(axes, key=lambda axis: axis.name if isinstance(axis.values[0], dict) else "")
 
 
 def _anchored(key: Key, value: Any, folder: Path) -> Any:
@@ -183,8 +186,8 @@ def _check(settings: SweepSettings, axes: list[Axis], changed: dict[str, Any]) -
         )
     for axis in axes:
         swept = {key for value in axis.values for key, _ in leaves(value, axis.key)}
-        if ("seed",) in swept:
-            raise InputError("seed cannot be in the grid. Give the seeds as sweep.seeds.")
+        if swept & {("seed",), ("learning", "seeds")}:
+            raise InputError("seeds cannot be in the grid. Give them as sweep.seeds.")
         if ("market", "tariff") in swept and settings.command == "compare":
             raise InputError(
                 "a comparison runs all its tariffs in each cell. Take market.tariff out of the "

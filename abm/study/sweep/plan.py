@@ -4,6 +4,7 @@ import copy
 import hashlib
 import itertools
 import json
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -75,7 +76,7 @@ class Plan:
     def outline(self) -> dict[str, Any]:
         """Every key that was given, to tell one sweep from another."""
         given = leaves({**self.base, "sweep": self.sweep, "release": __version__})
-        outline = {dotted(key): value for key, value in given}
+        outline = {".".join(key): value for key, value in given}
         return outline | {"devices": sorted(self.base["devices"])}
 
     @property
@@ -116,7 +117,7 @@ def _make_plan(file: SweepFile, progress: Progress, runs_here: bool) -> Plan:
             point.is_built_in = _is_built_in(scenario, settings.tariffs or ())
             # A large grid has each of its values built once, beside the first of the other keys.
             if len(choices) <= _MOST_BUILT or sum(index > 0 for index in choice) <= 1:
-                _build(point, scenario)
+                _build(point, scenario, settings.command)
         except InputError as error:
             if runs_here or not isinstance(error, TooLargeError):
                 point.problem = str(error)
@@ -133,8 +134,15 @@ def _make_plan(file: SweepFile, progress: Progress, runs_here: bool) -> Plan:
     return Plan(file.path.stem, base, sweep, labels, points, inputs)
 
 
-def _build(point: Point, scenario: Scenario) -> None:
-    point.facts = describe(scenario)
+def _build(point: Point, scenario: Scenario, command: str) -> None:
+    if command == "learn":
+        from abm.study.learn_run import LearningRun
+
+        scenario = scenario.changed({"days": None, "learning.seeds": 1})
+        LearningRun(scenario)  # It checks the learners against the households.
+        point.facts = describe(scenario) | {"days": scenario.learning.days}
+    else:
+        point.facts = describe(scenario)
     parts = needs(scenario, point.facts["households"], point.facts["buses"])
     point.bytes = sum(part.bytes for part in parts)
 
@@ -179,7 +187,8 @@ def _label(value: Any) -> Label:
         return ", ".join(parts) or "unchanged"
     if isinstance(value, list | bool):
         return json.dumps(value, default=str, ensure_ascii=False)
-    return value if isinstance(value, int | float) else str(value)
+    is_number = isinstance(value, int) or (isinstance(value, float) and math.isfinite(value))
+    return value if is_number else str(value)
 
 
 def _digest(text: str) -> str:
