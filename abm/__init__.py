@@ -19,6 +19,8 @@ _HOMES = {
     "Feeder": "grid.feeder",
     "Idle": "policies.rules",
     "InputError": "common.errors",
+    "Learner": "learning.learner",
+    "LearningModel": "sim.learning",
     "MarketModel": "sim.model",
     "MeterReading": "sim.messages",
     "Observation": "policies.observation",
@@ -33,6 +35,7 @@ _HOMES = {
     "certify": "equilibrium.certificate",
     "dashboard": "app.page",
     "evaluate": "equilibrium.evaluation",
+    "learn": "study.learn",
     "load_feeder": "grid.sources",
     "ops": "common",
     "read_series": "signals.series",
@@ -55,6 +58,7 @@ if TYPE_CHECKING:  # For editors and type checkers.
     from abm.equilibrium.solve import solve_equilibrium as solve_equilibrium
     from abm.grid.feeder import Feeder as Feeder
     from abm.grid.sources import load_feeder as load_feeder
+    from abm.learning.learner import Learner as Learner
     from abm.market.tariffs import Tariff as Tariff
     from abm.policies.observation import Observation as Observation
     from abm.policies.rules import Idle as Idle
@@ -62,10 +66,12 @@ if TYPE_CHECKING:  # For editors and type checkers.
     from abm.policies.trained import Policy as Policy
     from abm.scenario.schema import Scenario as Scenario
     from abm.signals.series import read_series as read_series
+    from abm.sim.learning import LearningModel as LearningModel
     from abm.sim.messages import Bill as Bill
     from abm.sim.messages import MeterReading as MeterReading
     from abm.sim.messages import PriceSignal as PriceSignal
     from abm.sim.model import MarketModel as MarketModel
+    from abm.study.learn import learn as learn
 
 
 def __getattr__(name: str) -> Any:

@@ -48,9 +48,9 @@ def _step_derivatives(
         for (name, key), column in zip(keys, leaf.unbind(-1), strict=False):
             states[name][key] = column
         actions = leaf[..., len(keys) :]
-        for column, seen in enumerate(homes.observe(states, inputs).values()):
+        for place, seen in enumerate(homes.observe(states, inputs).values()):
             # Adds nothing but the path from a state through the policy.
-            actions = actions + weights[..., column] * (seen - seen.detach())[..., None]
+            actions = actions + weights[..., place] * (seen - seen.detach())[..., None]
         step = homes.step(states, actions.unbind(-1), inputs)
         bill = cost[..., 0] * step.p_kw + cost[..., 1] * step.q_kvar
         outputs = [step.utility * day.per_currency - bill, *(step.states[n][k] for n, k in keys)]

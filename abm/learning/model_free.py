@@ -1,7 +1,8 @@
 """Learners that know neither their devices nor the prices: they try, and read their bills.
 
-Both credit each step's surprise to the noise that came before it, through a trace that fades with
-the discount. The trace runs on past midnight, so energy kept for tomorrow is not seen as lost.
+Both fit a quadratic value to their own past, and credit each step's surprise (its temporal
+difference) to the noise that came before it. The trace of that noise runs on past midnight, so
+energy kept for tomorrow is not seen as lost.
 """
 
 from functools import lru_cache
@@ -14,76 +15,77 @@ from abm.learning.experience import Experience, Home
 from abm.learning.learner import Learner, Turn
 from abm.learning.settings import LearningSettings
 
+_FIRST, _SECOND = (index[1:] for index in np.triu_indices(5))  # The features have the constant.
 
-class _ModelFree(Learner):
-    reads_prices = False
+
+class ActorCritic(Learner, name="actor-critic"):
+    """A policy gradient with advantage estimates from a least-squares critic (LSTD)."""
+
+    batched, reads_prices = True, False
+    learning_rate, exploration = 0.01, 0.25
+    trace_decay = 0.1
+    """Per hour (lambda): 0 trusts the critic wholly, and 1 not at all."""
 
     def __init__(self, home: Home, settings: LearningSettings, turn: Turn) -> None:
         super().__init__(home, settings, turn)
-        if not self.exploration:
+        if not self.exploration > 1e-9:
             raise InputError(
                 f"The {self.name} learner learns by trying, so it needs noise. "
                 "Set learning.exploration above 0, or leave it out."
             )
 
-    def credit(
-        self, surprise: np.ndarray, noise: np.ndarray, features: np.ndarray, fading: float
-    ) -> np.ndarray:
-        """The sum over steps of the surprise times the trace of the policy's score."""
-        steps, score = surprise.shape[-1], noise / self.exploration**2
-        ahead, powers = _fading(fading, steps)
-        to_come = surprise @ ahead
-        trace = self.memory.get("trace", 0.0)
-        self.memory["trace"] = fading * (
-            powers[-1] * trace + (score * powers[::-1, None]).mT @ features
-        )
-        return to_come[..., :1, None] * trace + (score * to_come[..., None]).mT @ features
-
-
-class Reinforce(_ModelFree, name="reinforce"):
-    """REINFORCE (Williams, 1992). Unbiased: its baseline reads nothing that an action moves."""
-
-    batched = True
-    learning_rate = 0.01
-    exploration = 0.2
-
     def gradient(self, day: Experience) -> np.ndarray:
-        terms, sums = regression.outside_terms(day, self.home), self.memory.setdefault("mean", {})
-        known = day.received & bool(sums)
-        surprise = known * (day.reward - regression.predict(sums, terms)[..., 0])
-        regression.remember(sums, terms * day.received[..., None], terms, day.reward[..., None])
-        return self.credit(surprise, day.noise, day.features, self.discount)
-
-
-class ActorCritic(_ModelFree, name="actor-critic"):
-    """The surprise is the temporal difference of a quadratic critic, fitted by least squares."""
-
-    batched = True
-    learning_rate = 0.01
-    exploration = 0.25
-    trace_decay = 0.1
-    """Per hour (lambda): 0 trusts the critic wholly, and 1 not at all."""
-
-    def gradient(self, day: Experience) -> np.ndarray:
-        parts = regression.outside_terms(day, self.home), regression.device_terms(day, self.home)
         today = {
-            "terms": np.concatenate(parts, axis=-1),
+            "terms": _value_terms(day, self.home.device_features),
             "reward": day.reward[..., None],
             "received": day.received[..., None] * 1.0,
-            "noise": day.noise,
+            "score": day.noise / self.exploration**2,
             "features": day.features,
         }
         # A step is judged by the state that follows it, so a day's last step waits for the next.
         last = self.memory.get("last") or {k: 0 * v[..., :1, :] for k, v in today.items()}
         self.memory["last"] = {name: rows[..., -1:, :].copy() for name, rows in today.items()}
-        terms, reward, received, noise, features = (
+        terms, reward, received, score, features = (
             np.concatenate([last[name], rows[..., :-1, :]], axis=-2) for name, rows in today.items()
         )
         change, sums = terms - self.discount * today["terms"], self.memory.setdefault("critic", {})
+        # A bill that never came is taken to be what the critic expected.
         surprise = received * bool(sums) * (reward - regression.predict(sums, change))
         regression.remember(sums, terms * received, change, reward)
+        return self._credit(surprise[..., 0], score, features)
+
+    def _credit(self, surprise: np.ndarray, score: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """The sum over steps of the surprise times the trace of the policy's score."""
         fading = self.discount * self.trace_decay**self.home.step_hours
-        return self.credit(surprise[..., 0], noise, features, fading)
+        ahead, powers = _fading(fading, surprise.shape[-1])
+        to_come, trace = surprise @ ahead, self.memory.get("trace", 0.0)
+        today = (score * powers[::-1, None]).mT @ features
+        self.memory["trace"] = fading * (powers[-1] * trace + today)
+        return to_come[..., :1, None] * trace + (score * to_come[..., None]).mT @ features
+
+
+class Reinforce(ActorCritic, name="reinforce"):
+    """REINFORCE (Williams, 1992), with the value as its baseline.
+
+    With no decay the surprises after an action add up to its whole return less the value of the
+    state in which it was taken, so an error of the value adds noise and no bias.
+    """
+
+    batched = True
+    learning_rate, exploration = 0.005, 0.25
+    trace_decay = 1.0
+
+
+def _value_terms(day: Experience, device_features: int) -> np.ndarray:
+    """The features, and the products that a bill is made of. Their number is linear in devices."""
+    angle, lmp = np.pi / 12 * day.inputs["hour"], day.inputs["lmp"]
+    # The inverse sine keeps one price spike from deciding the whole fit.
+    columns = [0 * lmp + 1, np.arcsinh(lmp - 1), day.inputs["demand"] - 1]
+    drivers = np.stack([*columns, np.cos(angle), np.sin(angle)], axis=-1)
+    own, outside = day.features[..., :device_features], day.features[..., device_features:]
+    mixed = (own[..., None] * drivers[..., None, :]).reshape(*own.shape[:-1], -1)
+    pairs = drivers[..., _FIRST] * drivers[..., _SECOND]
+    return np.concatenate([outside, pairs, own * own, mixed], axis=-1)
 
 
 @lru_cache(maxsize=16)

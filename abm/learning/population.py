@@ -30,8 +30,8 @@ class Cohort(NamedTuple):
 
 def cohorts(settings: LearningSettings, names: Sequence[str], seed: int) -> list[Cohort]:
     """Divide the prosumers: first those who are named, then shares of the whole, then the rest."""
-    groups = {f"groups.{name}": group for name, group in settings.groups.items()}
-    groups["passive_share"] = Group(share=settings.passive_share, learner=NONE)
+    groups = {"passive_share": Group(share=settings.passive_share, learner=NONE)}
+    groups |= {f"groups.{name}": group for name, group in settings.groups.items()}
     members = _named(groups, names)
     taken = {row for rows in members.values() for row in rows}
     order = np.argsort(Draws(seed, "learning").private_keys("groups", len(names))[0])

@@ -59,7 +59,7 @@ class LearningSettings(Section):
         description="`actor-critic`, `reinforce`, `gradient-play`, `price-taking`, "
         "`best-response` or `none`.",
     )
-    days: int = Field(default=2000, ge=1, le=10_000_000, description="Simulated days to learn for.")
+    days: int = Field(default=1000, ge=1, le=10_000_000, description="Simulated days to learn for.")
     seeds: int = Field(
         default=3, ge=1, le=1000, description="Independent runs, from `seed` upwards."
     )

@@ -209,8 +209,8 @@ class LearningModel(MarketModel):
         self._night(day)
 
     def _bill(self, signal: PriceSignal, readings: MeterReadings) -> Bills:
-        when = (np.array([value]) for value in (signal.step, signal.lmp, signal.hour))
-        charged = self._settle(*when, np.stack([readings.p, readings.q], axis=-1)[None])  # type: ignore[call-arg]
+        step, lmp, hour = (np.array([value]) for value in (signal.step, signal.lmp, signal.hour))
+        charged = self._settle(step, lmp, hour, np.stack([readings.p, readings.q], axis=-1)[None])
         return Bills(signal.step, readings.prosumers, *self.dso.post(), charged[0])
 
     def _settle(

@@ -30,8 +30,8 @@ def curves(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
             (potential, "equilibrium_potential", ORANGE, "-", None),
         ]
         if not phase.learning.all():
-            label = "Equilibrium among those who learn"
-            lines.append((welfare, "learners_equilibrium_gain", PURPLE, "--", label))
+            among = "Equilibrium among those who learn"
+            lines.append((welfare, "learners_equilibrium_gain", PURPLE, "--", among))
             if phase.learning.any():
                 _band(gap, rows, "learners_nash_gap", PURPLE, "Of those who learn")
         for axis, column, color, style, label in lines:
@@ -98,18 +98,17 @@ def _finish(figure: Figure, axes: list[Any], phases: Sequence[Phase], labelled: 
     once = dict(zip(labels, handles, strict=True))
     figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=4, frameon=False)
     for axis in axes:
-        axis.title.set_fontsize("medium")
+        axis.set_title(axis.get_title(), fontsize="medium", pad=16 if phases[1:] else 6)
         axis.set_xlim(0, phases[-1].last_day)
         for phase in phases[1:]:
             axis.axvline(phase.first_day, color=GREY, linewidth=0.8)
             axis.annotate(
                 literal(phase.event),
-                (phase.first_day, 0.02),
+                (phase.first_day, 1),
                 xycoords=("data", "axes fraction"),
-                xytext=(-3, 0),
+                xytext=(0, 2),
                 textcoords="offset points",
-                rotation=90,
-                ha="right",
+                ha="center",
                 color=GREY,
                 fontsize="small",
             )

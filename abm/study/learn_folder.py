@@ -122,7 +122,9 @@ def _fingerprint(scenario: Scenario) -> str:
     for table, key in toml.PATH_KEYS:
         if files := input_files(tables[table].get(key)):
             tables[table][key] = [_file_checksum(file) for file in files]
-    return hashlib.sha256(json.dumps(tables, default=str).encode()).hexdigest()
+    # A default of 3 is 3.0 once it has been through a file.
+    plain = json.loads(json.dumps(tables, default=str), parse_int=float)
+    return hashlib.sha256(json.dumps([scenario.seed, plain]).encode()).hexdigest()
 
 
 def _file_checksum(path: Path) -> str:

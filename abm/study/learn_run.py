@@ -80,7 +80,7 @@ class LearningRun:
             for key in ("seed", "day", "phase")
         }
         for key, values in {"prosumer": names, "group": groups, "learner": learners}.items():
-            columns[key] = np.tile(values, len(self.points))
+            columns[key] = np.tile(np.array(values, dtype=object), len(self.points))
         columns |= {key: np.concatenate([p[key] for p in self.points]) for key in _BY_PROSUMER}
         return pd.DataFrame(columns).drop(columns="paid").rename(columns={"gap": "nash_gap"})
 

@@ -154,11 +154,8 @@ class Yardstick:
         little, and make that policy look good.
         """
         engine, seed = self._engine, self._draws.seed
-        start = np.where(
-            self.phase.learning[:, None, None],
-            self.among_learners.parameters["weights"],
-            self.equilibrium.parameters["weights"],
-        )
+        start = self.equilibrium.parameters["weights"].copy()
+        start[self.phase.learning] = self.among_learners.parameters["weights"][self.phase.learning]
         gradient = payoff_gradient(engine, policy, _BATCH, others=policy)
         batches = range(_FIRST_BATCH, _FIRST_BATCH + iterations)
         trained = adam_round(
