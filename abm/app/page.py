@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import mesa
 
@@ -30,23 +31,24 @@ class Stage(mesa.Model):
     """The model that SolaraViz steps. Its Reset makes a new one, and so starts the session again.
 
     Args:
-        players: The threads that have stepped the session, shared by all its stages.
+        loops: The threads in which Mesa has played this session, and whether each may go on.
     """
 
-    def __init__(self, session: Session, players: set[threading.Thread]) -> None:
+    def __init__(self, session: Session, loops: WeakKeyDictionary[threading.Thread, bool]) -> None:
         super().__init__(rng=0)
-        self._session, self._players = session, players
-        # Mesa's play loop takes one last step after Reset, which must not reach the new run.
-        self._outdated = players - {threading.current_thread()}
-        players.clear()
+        self._session, self._loops = session, loops
         with session.acting():
+            # A play loop takes one last step after Reset, which must not reach the new run.
+            loops.update(dict.fromkeys(loops, False))
             session.reset()
 
     def step(self) -> None:
-        if (thread := threading.current_thread()) not in self._outdated:
-            self._players.add(thread)
-            self._session.step()
-        self.running = self._session.running
+        thread = threading.current_thread()
+        is_click = type(thread) is not threading.Thread  # Servers and kernels use subclasses.
+        with self._session.lock:
+            if is_click or self._loops.setdefault(thread, True):
+                self._session.step()
+            self.running = self._session.running
 
 
 @solara.component
@@ -54,7 +56,7 @@ def Dashboard(library: Library, embedded: bool = False) -> None:
     """Each rendering has a session of its own, and so has each browser tab."""
     presenter = solara.use_memo(lambda: Presenter(Session(library)), [])
     parameters: dict[str, Any] = solara.use_memo(
-        lambda: {"session": presenter.session, "players": set()}, []
+        lambda: {"session": presenter.session, "loops": WeakKeyDictionary()}, []
     )
     first = solara.use_memo(lambda: Stage(**parameters), [])
     stage: solara.Reactive[Stage] = solara.use_reactive(first)

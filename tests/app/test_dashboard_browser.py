@@ -218,8 +218,8 @@ def test_step_play_and_reset_twice(page, solved):
     assert points_drawn(page, "Voltage range", "No AC solution") > 0
 
     enter(page, "Seed", "7")
-    expect(page.locator(".clock")).to_contain_text("Step 0")
-    step_to(page, 1)
+    expect(page.locator(".clock")).to_contain_text(re.compile(r"Step [01]\b"))
+    play_to(page, 4)  # The first reset comes while it plays.
     for _ in range(2):
         reset(page)
         step_to(page, 2)

@@ -3,6 +3,7 @@
 import socket
 import threading
 from types import SimpleNamespace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -176,20 +177,21 @@ def test_a_late_rival_goes_through_the_same_interventions(page, library):
 
 
 def test_the_step_that_play_owes_does_not_reach_the_run_after_a_reset(library):
-    session, players = Session(library), set()
-    stages = [Stage(session, players)]
+    session, loops = Session(library), WeakKeyDictionary()
+    stages = [Stage(session, loops)]
     stepped, was_reset = threading.Event(), threading.Event()
 
     def play():
         stages[-1].step()
         stepped.set()
         was_reset.wait(PATIENCE)
-        stages[-1].step()
+        for stage in stages:  # It may hold either, depending on when it woke.
+            stage.step()
 
     player = threading.Thread(target=play)
     player.start()
     assert stepped.wait(PATIENCE) and session.run.steps == 1
-    stages.append(Stage(session, players))
+    stages.append(Stage(session, loops))
     was_reset.set()
     player.join()
     assert session.run.steps == 0

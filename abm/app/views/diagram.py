@@ -54,18 +54,20 @@ def diagrams(
     largest = float(np.nan_to_num(flows).max()) or 1.0
     widths = np.sqrt(np.nan_to_num(flows) / largest).round(2)
     setup, started = tracks[0].model.setup, bool(tracks[0].rows)
+    digits = 3 if colour == "charge" else 4
     overloaded = flows > Scale(setup.units).kw(setup.limit)
     return [
         {
             "title": title,
             "label": tables[0][colour][0],
-            "ends": [number(end) for end in (low, high)] if started else ["", ""],
+            "ends": [number(end, digits) for end in (low, high)] if started else ["", ""],
             "flow_ends": [number(largest / 10, 2), number(largest, 2)] if started else ["", ""],
             "shades": shades[index].astype(int).tolist(),
             "widths": widths[index].tolist(),
             "values": [number(value) for value in values[index].tolist()],
             "flows": [number(flow) for flow in flows[index].tolist()],
             "overloaded": np.flatnonzero(overloaded[index]).tolist(),
+            "some_lack_storage": started and colour == "charge" and bool((shades < 0).any()),
             "picked": picked,
         }
         for index, title in enumerate(titles)

@@ -94,5 +94,5 @@ def _power(run: Run, title: str, name: str) -> Chart:
         Series("Linear", BLUE, [kw(run.main.column(name))]),
     ]
     if run.main.model.plant is not None:
-        series.append(Series("AC", ORANGE, [kw(run.main.column(f"ac_{name}"))]))
+        series.append(Series("AC", ORANGE, [kw(run.main.column(f"ac_{name}"))], "dashed"))
     return time_chart(run, title, "kW", *series)
