@@ -51,6 +51,18 @@ def require_fit(scenario: Scenario, households: int, buses: int) -> None:
     require_memory(sum(part.bytes for part in parts), max(parts).job, max(parts).cure)
 
 
+def require_learning_fit(scenario: Scenario, households: int) -> None:
+    """A learning run has a model for each seed, and keeps every prosumer's curves."""
+    settings, rollouts = scenario.learning, min(scenario.learning.rollouts, _HUGE)
+    per_seed = len(scenario.devices) * _BYTES_PER_DEVICE + 200 * settings.records
+    require_memory(
+        households * (settings.seeds * per_seed + rollouts * _BYTES_PER_ROLLOUT),
+        f"Learning with {households:,} households, {settings.seeds:,} seeds, "
+        f"{settings.records:,} records and {rollouts:,} rollouts",
+        "Lower learning.seeds, learning.records or learning.rollouts.",
+    )
+
+
 def needs(scenario: Scenario, households: int, buses: int) -> list[Need]:
     """What grows with the scenario's keys. The engines check their exact arrays again."""
     training, per_hour = scenario.training, 60 // scenario.step_minutes

@@ -33,6 +33,7 @@ UNFINISHED = ".unfinished"
 """Ends the name of the folder in which a sweep keeps its cells until all are done."""
 DEFAULT_PARENT = Path("runs/out")
 
+_UNFINISHED_LEARNING = "unfinished-learning"
 _LIBRARIES = ("mesa", "numpy", "torch", "numba", "pandapower", "power-grid-model", "cvxpy")
 _MOST_COPIED_BYTES = 50e6
 
@@ -127,12 +128,17 @@ def choose_folder(kind: str, out: Path | None, overwrite: bool = False) -> Path:
             ) from None
         if not overwrite:
             raise InputError(f"{out} holds an earlier result. Give another --out, or --overwrite.")
-        if inner := next(out.glob(f"*/**/{SUMMARY}"), None):
+        inside = (path.relative_to(out) for path in out.glob(f"*/**/{SUMMARY}"))
+        if inner := next((out / p for p in inside if not _is_draft(p)), None):
             raise InputError(
                 f"{out} has another result inside it, {inner.parent}, which --overwrite would "
                 "delete. Move that one, or give another --out."
             )
     return out
+
+
+def _is_draft(path: Path) -> bool:
+    return any(part.endswith(".partial") or part == _UNFINISHED_LEARNING for part in path.parts)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -143,6 +149,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 f"The sweep for {str(folder).removesuffix(UNFINISHED)} is not finished. Wait for "
                 "it, or resume it by running the same abm sweep command again."
             )
+        if (folder / _UNFINISHED_LEARNING).is_dir():
+            raise InputError(f"{folder} is not finished. Go on with: abm learn --resume {folder}")
         cause = f"it has no {SUMMARY}" if folder.is_dir() else "there is no such folder"
         raise InputError(
             f"{folder} is no finished result: {cause}. Give a folder that an abm command wrote."

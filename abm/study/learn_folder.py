@@ -65,17 +65,24 @@ class Workplace:
         with whole_folder(self._work / "results", replace=True) as path:
             shutil.copytree(self._work / "scenario", path, dirs_exist_ok=True)
             yield Draft("learn", path, self.target)
+        if self._replaces:
+            return  # `replace_earlier` does it in one step.
         new = sorted((self._work / "results").iterdir(), key=lambda path: path.name == SUMMARY)
-        old = list(self.target.iterdir()) if self._replaces else [self.target / p.name for p in new]
+        old = [self.target / path.name for path in new]
         # The summary goes first and comes last, so a mixture never looks like a result.
         for path in sorted(old, key=lambda path: path.name != SUMMARY):
             if path.is_dir() and not path.is_symlink():
-                if path != self._work:
-                    shutil.rmtree(path)
+                shutil.rmtree(path)
             else:
                 path.unlink(missing_ok=True)
         for path in new:
             path.rename(self.target / path.name)
+
+    def replace_earlier(self) -> None:
+        """Swap the results for an earlier one. The lock, which is in that, must be free by now."""
+        if self._replaces and (self._work / "results").is_dir():
+            with whole_folder(self.target, replace=True) as path:
+                shutil.copytree(self._work / "results", path, dirs_exist_ok=True)
 
 
 @contextmanager
@@ -92,10 +99,12 @@ def workplace(scenario: Scenario, out: Path | None, overwrite: bool) -> Iterator
                 raise InputError(
                     f"Another run is learning in {target}. Wait for it, or give another --out."
                 )
-            yield Workplace(scenario, target, overwrite)
-            is_done = True
+            place = Workplace(scenario, target, overwrite)
+            yield place
+        place.replace_earlier()
+        is_done = True
     finally:
-        if is_ours and (is_done or not (work / CHECKPOINT).exists()):
+        if is_ours and work.exists() and (is_done or not (work / CHECKPOINT).exists()):
             discard(work)
             if is_new and not is_done:
                 with suppress(OSError):

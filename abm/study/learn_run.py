@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from abm.common.progress import Progress, silent
+from abm.scenario.memory import require_learning_fit
 from abm.scenario.schema import Scenario
 from abm.sim.learning import LearningModel
 from abm.study.learn_yardstick import Yardstick, phases, solve_references
@@ -21,6 +22,7 @@ class LearningRun:
 
     def __init__(self, scenario: Scenario) -> None:
         linear = scenario.changed({"ac.engine": "off"})
+        require_learning_fit(linear, len(linear.setup.households))
         self.settings = settings = scenario.learning
         self.seeds = list(range(scenario.seed, scenario.seed + settings.seeds))
         self.models = [LearningModel(linear, seed, detail=False) for seed in self.seeds]
