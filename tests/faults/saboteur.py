@@ -13,6 +13,7 @@ import sys
 import tempfile
 import traceback
 from contextlib import suppress
+from pathlib import Path
 
 from abm.cli.main import main
 
@@ -31,7 +32,7 @@ def abm(arguments):
 
 
 def arm(fault, moment, log):
-    here, passed = os.getcwd(), []
+    here, passed = Path.cwd(), []
 
     def watch(event, arguments):
         if event == "open":
@@ -42,13 +43,13 @@ def arm(fault, moment, log):
         path = str(arguments[1] if event == "ctypes.dlsym" else arguments[0])
         if event == "ctypes.dlsym" and not path.startswith("rename"):
             return
-        if os.path.isabs(path) and not path.startswith(here):
+        if not (here / path).is_relative_to(here):
             return
         passed.append(event)
         os.write(log, b".")
         if fault == "full" and len(passed) > moment and event in ("open", "os.mkdir"):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), path)
-        if fault.startswith("SIG") and moment in (len(passed) - 1, os.path.basename(path)):
+        if fault.startswith("SIG") and moment in (len(passed) - 1, Path(path).name):
             signal.raise_signal(getattr(signal, fault))
 
     if fault == "limit":

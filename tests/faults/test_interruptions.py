@@ -111,6 +111,29 @@ def test_so_do_other_commands(strike, original, tmp_path, arguments, fault, ever
         assert_old_or_new(folder, original, clean)
 
 
+def test_so_does_learning_which_keeps_its_checkpoint_inside(strike, original, tmp_path):
+    short = ["days=2", "records=1", "seeds=1", "rollouts=2"]
+    arguments = ["learn", *REPLACE, *(f"--set=learning.{setting}" for setting in short)]
+    for number, moment in enumerate(["summary.json", "renameat2", "certificate.json"]):
+        folder = shutil.copytree(original, tmp_path / str(number))
+        assert strike(folder, arguments, "SIGKILL", moment).code == -9
+        is_old = contents(original / "out").items() <= contents(folder / "out").items()
+        assert is_old == (moment != "certificate.json")  # That is where the old one is deleted.
+    assert read_summary(folder / "out")["kind"] == "learn"
+    assert strike(tmp_path / "1", arguments).code == 0
+    assert contents(tmp_path / "1" / "out").keys() == contents(folder / "out").keys()
+
+
+def test_a_sweep_on_a_full_disk_keeps_its_cells(strike, result):
+    arguments = ["sweep", "small.toml", "--set=sweep.seeds=2", "--workers=0", "--out=new"]
+    struck = strike(result.parent, arguments, "limit", 5_000)
+    assert struck.code == 1 and "Traceback" not in struck.err
+    assert not (result.parent / "new").exists()
+    resumed = strike(result.parent, arguments)
+    assert resumed.code == 0 and "Running" not in resumed.err
+    assert read_summary(result.parent / "new")["cells"] == 2
+
+
 @pytest.mark.parametrize("fault", ["SIGKILL", "full"])
 def test_a_report_never_harms_its_folder(strike, original, tmp_path, fault):
     clean, *folders = strikes(strike, original, tmp_path, ["report", "out"], fault, 3)

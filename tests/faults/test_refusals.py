@@ -139,6 +139,13 @@ def test_a_certificate_that_cannot_fit(cli, result, monkeypatch):
     assert refused.code == 2 and "60.0 GB" in refused.err
 
 
+def test_learning_that_cannot_fit(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "available_bytes", lambda: 16e9)
+    refused = cli("learn", "--set=households.per_bus=100", "--set=learning.seeds=1000")
+    assert refused.code == 2 and "GB of memory" in refused.err and "learning.seeds" in refused.err
+    assert not list(tmp_path.iterdir())
+
+
 def test_memory_that_runs_out_all_the_same(cli, result, monkeypatch):
     monkeypatch.setattr("abm.study.run.judge", lambda *_: np.empty(2**59))
     failed = cli("train", "small.toml", "--out=out", "--overwrite")

@@ -30,13 +30,16 @@ _MOST_EMBEDDED_BYTES = 5_000_000
 _MOST_FIGURE_BYTES = 50_000_000
 
 
-def write_report(folder: Path, out: Path | None = None, *, name: str | None = None) -> list[Path]:
+def write_report(
+    folder: str | Path, out: str | Path | None = None, *, name: str | None = None
+) -> list[Path]:
     """Write the page, and return its path followed by those of its tables.
 
     Args:
         out: The page. Default: report.html in the folder, with the tables in tables/ beside it.
         name: What the page calls the folder, if that is about to be renamed.
     """
+    folder, out = Path(folder), None if out is None else Path(out)
     summary, name = read_summary(folder), name or folder.resolve().name
     if out is not None and (out.suffix.lower() not in (".html", ".htm") or out.is_dir()):
         raise InputError(f"{out} is no name for a page. Give --out a file that ends in .html.")

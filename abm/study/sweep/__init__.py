@@ -23,7 +23,7 @@ __all__ = ["sweep"]
 
 def sweep(
     source: str | Path,
-    out: Path | None = None,
+    out: str | Path | None = None,
     *,
     changes: Mapping[str, Any] | Iterable[str] = (),
     workers: int | None = None,
