@@ -1,0 +1,1 @@
+"""The feeders that ship with the package. This file makes the wheel include them."""
