@@ -18,6 +18,7 @@ from abm.sim.learning import LearningModel
 from benchmarks.dashboard import serving
 
 PATIENCE_MS = 180_000
+SOLVER_SPREAD = 1e-4  # The server solves for itself, and compiled kernels may round differently.
 expect.set_options(timeout=PATIENCE_MS)
 
 # The command, except that reaching for any other machine is reported and stopped.
@@ -167,7 +168,9 @@ def enter(page, label, text):
 def shows(text, value):
     """Whether the text is the value, rounded to the decimals that it has."""
     decimals = len(text.partition(".")[2])
-    return abs(float(text.replace(",", "")) - value) <= 0.5001 * 10**-decimals
+    return abs(float(text.replace(",", "")) - value) <= 0.5 * 10**-decimals + SOLVER_SPREAD * abs(
+        value
+    )
 
 
 def assert_market_tiles(page, scenario, policy, seed=0):
@@ -268,7 +271,7 @@ def test_a_picked_prosumer_with_a_spike_and_idle_devices(page, solved):
     buses = download(page, "buses").set_index("Bus")
     assert list(buses.index) == list(model.dso.prices.index)
     np.testing.assert_allclose(
-        buses["Real price (USD/MWh)"], units.per_mwh(model.dso.prices.price_p)
+        buses["Real price (USD/MWh)"], units.per_mwh(model.dso.prices.price_p), SOLVER_SPREAD
     )
 
 
@@ -280,7 +283,7 @@ def test_two_tariffs_meet_the_same_draws(page, solved):
     for side, tariff in (("A", "nodal"), ("B", "uniform")):
         model = abm.MarketModel(*solved(tariff), rng=0).run(4)
         kw = model.datacollector.get_model_vars_dataframe().import_pu * model.setup.units.base_kw
-        np.testing.assert_allclose(charts[f"Import: {side}: {tariff} (kW)"], kw)
+        np.testing.assert_allclose(charts[f"Import: {side}: {tariff} (kW)"], kw, SOLVER_SPREAD)
         assert points_drawn(page, "Import", f"{side}: {tariff}") == 4
         row = page.locator("aside tr", has_text="Peak import").locator("td").all_inner_texts()
         assert shows(row["AB".index(side)], kw.max())
