@@ -31,4 +31,6 @@ class Estimate:
         if math.isnan(half):
             return f"{self.mean:.4g}"
         digits = min(8, max(0, 1 - math.floor(math.log10(half)))) if half > 0 else 2
-        return f"{self.mean:.{digits}f} ± {half:.{digits}f}"
+        if not round(self.mean, digits) and not round(half, digits):
+            return "0"
+        return f"{self.mean:z.{digits}f} ± {half:.{digits}f}"

@@ -19,7 +19,9 @@ Gradient = Callable[[Parameters, int], Parameters]
 """The gradient at some parameters, estimated from the batch with this number."""
 
 _WARM_UP = 10
-_LARGEST = 1e4  # Features and actions are of the order of one.
+_FASTEST_GROWTH = 0.05
+_SHORT_ROW = 4.0
+_LARGEST = 1e6  # Features and actions are of the order of one.
 
 
 class Ascent(NamedTuple):
@@ -68,12 +70,22 @@ def adam_round(
     progress: Progress,
     stage: str,
 ) -> Parameters:
-    parameters, optimisers = dict(start), {name: Adam() for name in start}
+    """Adam on each weight, and on the log of each row's scale.
+
+    Where the best action is all or nothing, the weights must grow without end along one ray, which
+    steps on each weight alone would take thousands of updates to follow.
+    """
+    parameters, optimisers = dict(start), {name: (Adam(), Adam()) for name in start}
     for done, batch in enumerate(batches):
         cosine = (1 + math.cos(math.pi * done / len(batches))) / 2
         rate = learning_rate * cosine * min(1, (done + 1) / _WARM_UP)
         for name, slope in gradient(parameters, batch).items():
-            parameters[name] = parameters[name] + rate * optimisers[name].direction(slope)
+            values, (each, scale) = parameters[name], optimisers[name]
+            growth = scale.direction((values * slope).sum(axis=-1, keepdims=True))
+            grown = values * np.exp(min(rate, _FASTEST_GROWTH) * growth)
+            # A long row needs longer steps to turn as quickly as a short one.
+            reach = np.maximum(1, np.linalg.norm(values, axis=-1, keepdims=True) / _SHORT_ROW)
+            parameters[name] = grown + rate * reach * each.direction(slope)
         check_bounded(parameters, learning_rate)
         progress(stage, done + 1, len(batches))
     return parameters

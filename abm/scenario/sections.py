@@ -138,7 +138,7 @@ class TrainingSettings(Section):
         ge=1,
         description="Updates in a round. Default: 200 for `adam`, 500 for `sga`.",
     )
-    rounds: int = Field(default=6, ge=1, description="Most rounds of `adam`.")
+    rounds: int = Field(default=10, ge=1, description="Most rounds of `adam`.")
     tolerance: float = Field(
         default=0.002,
         gt=0,

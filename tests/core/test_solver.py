@@ -118,6 +118,17 @@ def test_selfish_gradients_under_externality_bills_are_the_gradient_of_welfare()
     )
 
 
+def test_an_all_or_nothing_policy_converges_to_its_closed_form():
+    # With discounting, the best plan fills up just before the peak and empties during it.
+    rates = {"tariff": "time-of-use", "peak_hours": [12, 18], "peak_rate": 200, "off_peak_rate": 50}
+    scenario = abm.Scenario(market=rates, training={"horizon_hours": 96, "batch": 16})
+    policy = abm.solve_equilibrium(scenario)
+    own = abm.MarketModel(scenario, policy).run(48).datacollector.get_prosumer_vars_dataframe()
+    charge = own.query("prosumer == '8'")["battery.state_of_charge"].to_numpy()[24:]
+    assert policy.training["converged"]
+    assert_allclose(charge[[2, 11, 18]], [0, 1, 0], atol=0.17)
+
+
 def test_gradient_play_solves_a_market_with_no_potential_and_says_so():
     free = abm.Scenario(training={"horizon_hours": 96, "iterations": 120}, ac={"engine": "off"})
     limited = free.changed({"market": {"congestion_weight": 3, "limits_kva": {"50": 60_000}}})

@@ -39,7 +39,7 @@ def solve_game(
         )
         return after - before, after - first
 
-    steps = {"iterations": iterations, "rounds": 6}
+    steps = {"iterations": iterations, "rounds": 10}
     return ascend(
         start,
         gradient,
