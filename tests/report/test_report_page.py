@@ -152,7 +152,7 @@ def test_pairs_are_split_and_long_tables_cut():
     assert rows_of(first.csv)[:3] == [
         ["'@", "g", "g ±", "v, lowest", "v, highest", "b", "b, count", "t"],
         ["007", "-1234.5", "0.2", "0.9", "1.1", "-3.0", "4.0", "'=A1"],
-        ["'-1", "2", "", "", "", "", "", "no"],
+        ["'-1", "2.0", "", "", "", "", "", "no"],
     ]
 
 

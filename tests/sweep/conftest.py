@@ -25,12 +25,12 @@ feeder.source = ["light.csv", "heavy.csv"]
 market.tariff = ["uniform", "nodal"]
 """
 
-# A Python that starts with this on its path stops when one of its cells unpacks heavy.csv.
+# A Python that starts with this on its path stops when one of its cells unpacks the file BAIT.
 TRAP = """
 import os, signal, sys, time
 
 def spring(event, arguments):
-    if event == "open" and "/abm-" in str(arguments[0]) and str(arguments[0]).endswith("heavy.csv"):
+    if event == "open" and "/abm-" in str(arguments[0]) and str(arguments[0]).endswith(BAIT):
         if not (ONCE and os.path.exists(MARK)):
             os.makedirs(os.path.join(MARK, str(os.getpid())), exist_ok=True)
             time.sleep(3600) if HANG else os.kill(os.getpid(), signal.SIGKILL)
@@ -62,10 +62,9 @@ def serial(tmp_path_factory):
 
 @pytest.fixture
 def same_as_serial(serial):
-    def check(folder, in_order=True):
+    def check(folder):
         for name in ("results.csv", "cells.csv"):
-            ours, theirs = ((path / name).read_text().splitlines() for path in (folder, serial))
-            assert ours == theirs if in_order else sorted(ours) == sorted(theirs)
+            assert (folder / name).read_text() == (serial / name).read_text()
 
     return check
 
@@ -74,10 +73,10 @@ def same_as_serial(serial):
 def trap(tmp_path):
     """Returns a folder for PYTHONPATH. `caught/` beside it gains an entry for each process."""
 
-    def lay(hang=False, once=False):
+    def lay(hang=False, once=False, bait="heavy.csv"):
         folder = tmp_path / "trap"
         folder.mkdir()
-        settings = f"MARK, HANG, ONCE = {str(tmp_path / 'caught')!r}, {hang}, {once}"
+        settings = f"MARK, HANG, ONCE, BAIT = {(str(tmp_path / 'caught'), hang, once, bait)}"
         (folder / "sitecustomize.py").write_text(settings + TRAP)
         return folder
 

@@ -88,13 +88,11 @@ def cluster(tmp_path, start, wait_for):
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_serial_table(
-    study, tmp_path, cluster, trap, start, wait_for, same_as_serial
+    study, tmp_path, cluster, trap, start, wait_for, same_as_serial, monkeypatch
 ):
     _, address, add_workers = cluster
-    add_workers(None, trap(hang=True))
-    # The cells that trap come first, so that the trapped worker is sure to get one.
-    feeders = f"sweep.grid.feeder.source={[str(study.with_name(name)) for name in FEEDERS]}"
-    options = ["--out=out", f"--scheduler={address}", f"--set={feeders}"]
+    add_workers(None, trap(hang=True, bait=".csv"))  # It hangs in its first cell.
+    options = ["--out=out", f"--scheduler={address}"]
     process = start("abm", "sweep", study, *options, stderr=subprocess.PIPE)
     wait_for(lambda: caught(tmp_path) or process.poll() is not None)
     (victim,) = caught(tmp_path)
@@ -102,7 +100,10 @@ def test_a_cluster_that_loses_a_worker_gives_the_serial_table(
     os.kill(victim, signal.SIGKILL)
     assert process.communicate()[1].splitlines() == ["Checking the cells...", "Running 8 cells..."]
     assert process.returncode == 0
-    same_as_serial(tmp_path / "out", in_order=False)
+    same_as_serial(tmp_path / "out")
+
+    monkeypatch.setattr("abm.study.sweep.cluster._MOST_REPEATED_BYTES", 0)  # As for large files.
+    same_as_serial(sweep(tmp_path / "out", tmp_path / "again", scheduler=address))
 
 
 def test_a_lost_scheduler_is_reported(study, tmp_path, cluster, start, monkeypatch):

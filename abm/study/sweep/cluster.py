@@ -13,6 +13,8 @@ from abm.common.progress import Progress
 from abm.study.sweep.cell import Outcome, run_cell
 from abm.study.sweep.plan import Cell, Plan
 
+_MOST_REPEATED_BYTES = 100e6
+
 
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
@@ -39,9 +41,11 @@ def run_on_cluster(
     """Yield the cells as they finish. Dask gives those of a lost worker to another."""
     if not client.nthreads():
         progress("Waiting for the cluster's workers", 0, len(cells))
-    # As tasks, the files reach the scheduler once, and outlive the workers that hold them.
+    # As a task, a large file reaches the scheduler once and outlives the worker that holds it.
+    # Small ones go in each job, since Dask first piles the cells on the worker with their file.
     files = {
-        name: client.submit(bytes, data, pure=False) for name, data in plan.inputs.contents.items()
+        name: data if len(data) * len(cells) < _MOST_REPEATED_BYTES else client.submit(bytes, data)
+        for name, data in plan.inputs.contents.items()
     }
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
     waiting = {}
