@@ -150,7 +150,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 "it, or resume it by running the same abm sweep command again."
             )
         if (folder / _UNFINISHED_LEARNING).is_dir():
-            raise InputError(f"{folder} is not finished. Go on with: abm learn --resume {folder}")
+            raise InputError(f"{folder} is no finished result. Run: abm learn --resume {folder}")
         cause = f"it has no {SUMMARY}" if folder.is_dir() else "there is no such folder"
         raise InputError(
             f"{folder} is no finished result: {cause}. Give a folder that an abm command wrote."
