@@ -22,6 +22,7 @@ class Rates:
     peak: float = 1.0
     off_peak: float = 1.0
     peak_hours: tuple[float, float] = (16.0, 21.0)
+    step_hours: float = 1.0
 
 
 def in_window(hour: Array, window: tuple[float, float]) -> Array:
@@ -118,7 +119,7 @@ class Retail(Tariff):
 
     @abstractmethod
     def rate(self, hour: Array) -> Array:
-        """The rate at an hour of the day, as a multiple of the reference price."""
+        """The rate of the step that starts at this hour, as a multiple of the reference price."""
 
     def bill(self, p: Array, q: Array, market: Clearing) -> Array:
         return market.money_weight * self.rate(market.hour) * p
@@ -141,5 +142,6 @@ class TimeOfUse(Retail, name="time-of-use"):
     """A peak rate in a daily window and an off-peak rate outside it."""
 
     def rate(self, hour: Array) -> Array:
-        peak = in_window(hour, self.rates.peak_hours)
+        # A step's middle decides, so that steps on the hour lie clear of the window's edges.
+        peak = in_window((hour + self.rates.step_hours / 2) % 24, self.rates.peak_hours)
         return ops.where(peak, self.rates.peak + 0 * hour, self.rates.off_peak)

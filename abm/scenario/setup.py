@@ -229,4 +229,5 @@ def _rates(scenario: Scenario, signals: Signals, units: Units) -> Rates:
         rate(market.peak_rate, lmp[peak]),
         rate(market.off_peak_rate, lmp[~peak]),
         window,
+        scenario.step_minutes / 60,
     )

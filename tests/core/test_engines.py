@@ -1,5 +1,9 @@
 """The Mesa model, the torch rollout and the kernels against each other; the potential identity."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -199,3 +203,16 @@ def test_the_autograd_function_matches_an_independent_torch_implementation(engin
     (3 * wanted).backward()
     assert value.item() == pytest.approx(wanted.item(), rel=1e-5)
     assert_allclose(ours.grad, theirs.grad, atol=1e-4 * theirs.grad.abs().max())
+
+
+def test_fresh_kernels_and_cached_ones_give_the_same_bits(tmp_path):
+    code = (
+        "import abm; s = abm.Scenario(training={'iterations': 20, 'rounds': 1});"
+        "print(abm.solve_equilibrium(s).parameters['weights'].tobytes().hex())"
+    )
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    fresh, cached = (
+        subprocess.check_output([sys.executable, "-c", code], env=environment) for _ in range(2)
+    )
+    assert any(tmp_path.rglob("*.nbc"))
+    assert fresh == cached

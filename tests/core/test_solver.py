@@ -118,15 +118,14 @@ def test_selfish_gradients_under_externality_bills_are_the_gradient_of_welfare()
     )
 
 
-def test_an_all_or_nothing_policy_converges_to_its_closed_form():
-    # With discounting, the best plan fills up just before the peak and empties during it.
+def test_an_all_or_nothing_policy_converges():
     rates = {"tariff": "time-of-use", "peak_hours": [12, 18], "peak_rate": 200, "off_peak_rate": 50}
     scenario = abm.Scenario(market=rates, training={"horizon_hours": 96, "batch": 16})
     policy = abm.solve_equilibrium(scenario)
     own = abm.MarketModel(scenario, policy).run(48).datacollector.get_prosumer_vars_dataframe()
     charge = own.query("prosumer == '8'")["battery.state_of_charge"].to_numpy()[24:]
     assert policy.training["converged"]
-    assert_allclose(charge[[2, 11, 18]], [0, 1, 0], atol=0.17)
+    assert_allclose(charge[[11, 17]], [1, 0], atol=0.02)  # Full before the peak, empty after.
 
 
 def test_gradient_play_solves_a_market_with_no_potential_and_says_so():
@@ -145,7 +144,7 @@ def test_gradient_play_solves_a_market_with_no_potential_and_says_so():
         abm.Potential(limited)
 
 
-@pytest.mark.parametrize("rate", [1e-4, 10])
+@pytest.mark.parametrize("rate", [1e-4, 1])
 def test_steps_too_short_or_too_long_are_not_called_converged(rate):
     scenario = abm.Scenario().changed(
         {**QUICK, "training.learning_rate": rate, "training.rounds": 3}
@@ -153,7 +152,7 @@ def test_steps_too_short_or_too_long_are_not_called_converged(rate):
     assert abm.solve_equilibrium(scenario).training["converged"] is False
 
 
-@pytest.mark.parametrize(("algorithm", "rate"), [("adam", 1e5), ("sga", 1e9), ("sga", 10)])
+@pytest.mark.parametrize(("algorithm", "rate"), [("adam", 1e9), ("adam", 10), ("sga", 1e9), ("sga", 10)])
 def test_divergence_is_an_error_that_names_the_cure(algorithm, rate):
     scenario = abm.Scenario().changed(
         {**QUICK, "training": {"algorithm": algorithm, "learning_rate": rate}}

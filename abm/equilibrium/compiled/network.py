@@ -12,9 +12,8 @@ import numpy as np
 from abm.market.tariffs import Externality, Nodal, Retail
 from abm.scenario.setup import Setup
 
-kernel: Any = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"contract", "nsz", "arcp", "reassoc"}
-)
+# No fastmath: with it, a kernel from the disk cache can round otherwise than a fresh one.
+kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 TILE = 512  # Steps times lanes in one pass over the buses, so that the pass stays in cache.
 
