@@ -41,8 +41,8 @@ def curves(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
     potential.set(title="Potential, above no control", ylabel="Model units")
     gap.set(title="Nash gap (lower estimate)", ylabel="Model units")
     distance.set(title="Distance from the equilibrium's loads", ylabel="No control = 1")
-    distance.set_ylim(bottom=0)
-    if (table["nash_gap"] > 0).any():
+    distance.set_ylim(0, 1.05 * table["distance"].fillna(1).max())
+    if table["nash_gap"].max() > 10 * max(table["nash_gap"].min(), 0):
         gap.set_yscale("log", nonpositive="mask")
     if gaps := [line for line in gap.lines if line.get_color() == PURPLE]:
         gap.legend(handles=gaps[:1], frameon=False, fontsize="small")

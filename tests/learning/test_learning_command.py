@@ -117,7 +117,7 @@ def test_so_does_a_killed_one(whole, tmp_path):
     out = tmp_path / "run"
     killed = subprocess.run([sys.executable, "-c", script, out, *EVENTFUL], check=False)
     assert killed.returncode == -signal.SIGKILL
-    with pytest.raises(abm.InputError, match="no finished result"):
+    with pytest.raises(abm.InputError, match="abm learn --resume"):
         read_summary(out)
     assert contents(study.resume(out)) == contents(whole)
 
