@@ -1,9 +1,9 @@
-"""Print the benchmark table: `python -m benchmarks [training stepping scaling dashboard]`."""
+"""Print the benchmark table: `python -m benchmarks [GROUP ...]`."""
 
 import importlib
 import sys
 
-GROUPS = ("training", "stepping", "scaling", "dashboard")
+GROUPS = ("training", "stepping", "scaling", "reading", "dashboard")
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(GROUPS):

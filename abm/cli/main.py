@@ -26,10 +26,7 @@ app = typer.Typer(
 )
 app.callback()(lambda: None)
 for _name in COMMANDS:
-    try:
-        app.command(_name)(getattr(importlib.import_module(f"abm.cli.{_name}"), _name))
-    except ModuleNotFoundError:
-        continue
+    app.command(_name)(getattr(importlib.import_module(f"abm.cli.{_name}"), _name))
 
 
 def main() -> None:

@@ -65,7 +65,8 @@ class Scenario(Section):
     def __init__(self, /, **values: Any) -> None:
         """Takes the keys and tables of a scenario file, and reports all their faults at once."""
         check_version("The scenario", values.get("format_version", 1), FORMAT_VERSION)
-        problems: list[str] = []
+        tables = {key: dict(item) if type(item) is dict else item for key, item in values.items()}
+        values, problems = toml.anchored(tables, Path.cwd()), list[str]()
         if "devices" in values:
             values["devices"] = check_devices(values["devices"], problems)
         try:

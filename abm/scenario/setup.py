@@ -1,9 +1,8 @@
 """What is built from a scenario, and shared by the simulation and the equilibrium module."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from abm.policies.observation import Layout
 from abm.scenario.memory import require_fit
 from abm.scenario.population import count_households, populate
 from abm.scenario.schema import Scenario
+from abm.scenario.toml import input_files
 from abm.signals.exogenous import Signals
 from abm.signals.randomness import Draws
 from abm.signals.recording import Recording
@@ -120,9 +120,7 @@ class Setup:
 
 def build(scenario: Scenario) -> Setup:
     market, source = scenario.market, scenario.feeder.source
-    feeder = (
-        _read_feeder(source, _stamp(source)) if isinstance(source, str) else load_feeder(source)
-    )
+    feeder = _cached(load_feeder, source, files=[source])
     is_paper = isinstance(source, str) and source.lower() == "case18"
     load_scale = scenario.feeder.load_scale or (3.0 if is_paper else 1.0)
     counts = count_households(scenario, feeder, load_scale)
@@ -162,18 +160,17 @@ def build(scenario: Scenario) -> Setup:
     return Setup(scenario, feeder, load_scale, units, households, signals, cost, tariff, limit)
 
 
-def _stamp(source: str) -> tuple[int, int] | None:
-    """What tells one content of a file from the next."""
-    try:
-        status = Path(source).stat()
-    except (OSError, ValueError):
-        return None
-    return status.st_mtime_ns, status.st_size
+def _cached(read: Callable[..., Any], *arguments: Any, files: list[Any]) -> Any:
+    """Read the inputs once for all variants of a scenario, and again when a file changes."""
+    if not all(isinstance(source, str | tuple) for source in files):
+        return read(*arguments)  # An object in memory can change unseen.
+    stamps = ((path, path.stat().st_mtime_ns, path.stat().st_size) for path in input_files(files))
+    return _read_once(read, arguments, tuple(stamps))
 
 
 @lru_cache(maxsize=8)
-def _read_feeder(source: str, stamp: Any) -> Feeder:
-    return load_feeder(source)
+def _read_once(read: Callable[..., Any], arguments: tuple[Any, ...], stamps: Any) -> Any:
+    return read(*arguments)
 
 
 def _record(scenario: Scenario) -> Recording | None:
@@ -189,7 +186,8 @@ def _record(scenario: Scenario) -> Recording | None:
 
     training, minutes = scenario.training, scenario.step_minutes
     horizon = training.horizon_hours * 60 // minutes
-    return record(sources, scenario.prices, minutes, training.data_share, horizon)
+    arguments = tuple(sources.items()), scenario.prices, minutes, training.data_share, horizon
+    return _cached(record, *arguments, files=[source.file for source in sources.values()])
 
 
 def _limits(scenario: Scenario, feeder: Feeder) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Scenarios as TOML: finding, reading, changing and writing their tables."""
 
+import glob
 import os
 import re
 import tomllib
@@ -79,6 +80,19 @@ def anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
         if isinstance(tables.get(table), dict) and key in tables[table]:
             tables[table][key] = absolute(tables[table][key], key)
     return tables
+
+
+def input_files(source: Any) -> list[Path]:
+    """The files behind the value of a path key; none for a built-in name or a live object."""
+    if isinstance(source, list | tuple):
+        return [file for item in source for file in input_files(item)]
+    if not isinstance(source, str) or not Path(source).is_absolute():
+        return []
+    if os.path.isfile(source):  # noqa: PTH113  (Path.is_file raises on a long name.)
+        return [Path(source)]
+    # The files that the series reader takes for a pattern: it leaves out Excel's locks too.
+    matches = map(Path, sorted(glob.glob(source, recursive=True)))  # noqa: PTH207
+    return [path for path in matches if path.is_file() and not path.name.startswith("~$")]
 
 
 def apply(tables: dict[str, Any], changes: Mapping[str, Any] | Iterable[str]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Read the recorded series of a scenario, and line them up by local time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,20 +15,20 @@ _COLUMNS = {"prices": "lmp", "demand": "demand", "temperature": "outdoor_c", "so
 
 
 def record(
-    sources: Mapping[str, Source],
+    sources: Sequence[tuple[str, Source]],
     prices: PriceSettings,
     step_minutes: int,
     training_share: float,
     horizon: int,
 ) -> Recording:
-    """Build the timeline from the sources, by table name. The first source sets the dates."""
+    """Build the timeline from (table name, source) pairs. The first source sets the dates."""
     series = {
         table: read_series(
             source.file,
             option_prefix=f"{table}.",
             **{key: getattr(source, key) for key in Source.model_fields if key != "file"},
         )
-        for table, source in sources.items()
+        for table, source in sources
     }
     notes = [f"{table}: {note}" for table, one in series.items() for note in one.notes]
     frame = _align(series, step_minutes, notes)

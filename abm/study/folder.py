@@ -1,10 +1,8 @@
 """Result folders: where they go, what each holds, and how they are read back."""
 
-import glob
 import hashlib
 import itertools
 import json
-import os
 import platform
 import shutil
 import time
@@ -69,7 +67,7 @@ class Draft:
 
     def _copied(self, source: Any, table: str) -> Any:
         """Where the scenario file should look for an input. Large files stay where they are."""
-        files = input_files(source)
+        files = toml.input_files(source)
         if not files or sum(file.stat().st_size for file in files) > _MOST_COPIED_BYTES:
             return source
         names = [f"inputs/{table}/{file.name}" for file in files]
@@ -79,19 +77,6 @@ class Draft:
             (self.path / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, self.path / name)
         return names if len(names) > 1 else names[0]
-
-
-def input_files(source: Any) -> list[Path]:
-    """The files behind the value of a path key; none for a built-in name or a live object."""
-    if isinstance(source, list | tuple):
-        return [file for item in source for file in input_files(item)]
-    if not isinstance(source, str) or not Path(source).is_absolute():
-        return []
-    if os.path.isfile(source):  # noqa: PTH113  (Path.is_file raises on a long name.)
-        return [Path(source)]
-    # The files that the series reader takes for a pattern: it leaves out Excel's locks too.
-    matches = map(Path, sorted(glob.glob(source, recursive=True)))  # noqa: PTH207
-    return [path for path in matches if path.is_file() and not path.name.startswith("~$")]
 
 
 def checksum(path: Path) -> str | None:

@@ -17,7 +17,7 @@ from abm.common.errors import InputError
 from abm.common.files import discard, locked, whole_folder
 from abm.scenario import toml
 from abm.scenario.schema import Scenario
-from abm.study.folder import SUMMARY, Draft, choose_folder, input_files, read_summary
+from abm.study.folder import SUMMARY, Draft, choose_folder, read_summary
 from abm.study.learn_checkpoint import load_checkpoint, save_checkpoint
 
 UNFINISHED = "unfinished-learning"
@@ -129,7 +129,7 @@ def _fingerprint(scenario: Scenario) -> str:
     tables = toml.as_tables(scenario)
     tables["feeder"]["load_scale"] = scenario.setup.load_scale
     for table, key in toml.PATH_KEYS:
-        if files := input_files(tables[table].get(key)):
+        if files := toml.input_files(tables[table].get(key)):
             tables[table][key] = [_file_checksum(file) for file in files]
     # A default of 3 is 3.0 once it has been through a file.
     plain = json.loads(json.dumps(tables, default=str), parse_int=float)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import abm
 from abm.scenario import toml
-from tests.helpers import QUICK, houses, random_policy
+from tests.helpers import QUICK, houses, random_policy, wavy_prices
 
 TEXT = '# Übung\ndays = 2\n[market]\nvoltage_weight = 0.5\n[prices]\ncurrency = "€"\n'
 
@@ -187,3 +187,12 @@ def test_a_policy_that_does_not_fit_is_refused_with_the_reason(changes, words):
     for use in (abm.MarketModel, abm.evaluate, abm.certify):
         with pytest.raises(abm.InputError, match=f"does not fit.*{words}"):
             use(scenario, policy)
+
+
+def test_a_file_that_changes_is_read_again(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = []
+    for factor in (1, 100):
+        (factor * wavy_prices().abs()).rename("price").tz_convert("UTC").to_csv("p.csv")
+        found.append(abm.Scenario(prices={"file": "p.csv"}).setup.units.reference_price)
+    assert found[1] == pytest.approx(100 * found[0])

@@ -8,8 +8,7 @@ from typing import Any
 
 from abm.common.errors import InputError
 from abm.common.text import read_bytes
-from abm.scenario.toml import PATH_KEYS
-from abm.study.folder import input_files
+from abm.scenario.toml import PATH_KEYS, input_files
 
 _MOST_BYTES = 1_000_000_000
 
