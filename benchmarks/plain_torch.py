@@ -62,10 +62,11 @@ class PlainMarket:
         if noisy:
             drive = drive + torch.randn_like(drive) * self.mean
         (gain_p, gain_q), real, reactive = theta[..., 0].unbind(1), [], []
+        least = self.rating**2
         for drive_p, drive_q in zip(drive[..., 0].unbind(), drive[..., 1].unbind(), strict=True):
             p = torch.clamp(drive_p + gain_p * charge, -charge, self.capacity - charge)
             q = drive_q + gain_q * charge
-            scale = self.rating * torch.rsqrt(torch.clamp(p * p + q * q, min=self.rating**2))
+            scale = self.rating * torch.rsqrt(torch.clamp(p * p + q * q, min=least))
             real.append(p * scale)
             reactive.append(q * scale)
             charge = charge + real[-1]

@@ -54,9 +54,10 @@ def solve_equilibrium(
     if settings.algorithm == "sga":
         policy = stochastic_gradient_ascent(engine, policy, **steps, progress=progress)
     else:
+        rough = steps["iterations"] if start is None else 0
         ascent = ascend(
             policy.parameters,
-            payoff_gradient(engine, policy, steps.pop("batch")),
+            payoff_gradient(engine, policy, steps.pop("batch"), rough=rough),
             judge,
             **steps,
             rounds=settings.rounds,
@@ -86,10 +87,15 @@ def step_settings(settings: TrainingSettings) -> dict[str, Any]:
 
 
 def payoff_gradient(
-    engine: Engine, policy: Policy, batch: int, others: Policy | None = None
+    engine: Engine, policy: Policy, batch: int, others: Policy | None = None, rough: int = 0
 ) -> Gradient:
-    """Each prosumer's gradient in its own parameters, while the rest play them too, or `others`."""
+    """Each prosumer's gradient in its own parameters, while the rest play them too, or `others`.
+
+    The first `rough` batches use condensed rollouts.
+    """
     setup = engine.setup
+    exact = setup.discounts(Draws(0, "training"))
+    condensed = _condensed(exact, setup.steps_per_day)
     levels = [
         d.exploration.get(a, 0.0) for d in setup.households.devices.values() for a in d.actions
     ]
@@ -98,11 +104,27 @@ def payoff_gradient(
     def gradient(parameters: Parameters, number: int) -> Parameters:
         draws = Draws(setup.scenario.seed, "training", batch, number * batch)
         own = policy.with_parameters(parameters)
-        if others is None:
-            return engine.play(own, draws, ["gradient"], noise=noise).gradient
-        return engine.play(others, draws, ["gradient"], deviation=own, noise=noise).gradient
+        played, deviation = (own, None) if others is None else (others, own)
+        discounts = condensed if number < rough else exact
+        return engine.play(
+            played, draws, ["gradient"], deviation=deviation, noise=noise, discounts=discounts
+        ).gradient
 
     return gradient
+
+
+def _condensed(discounts: np.ndarray, steps_per_day: int) -> np.ndarray:
+    """Weights with the same first day and the same sum, on far fewer steps.
+
+    After a day a rollout has all but forgotten its start, so later steps are alike, and it matters
+    little which of them carry the weight. The last day fades out, since an abrupt end adds noise.
+    """
+    head, tail = discounts[:steps_per_day], discounts[steps_per_day:]
+    fade = np.linspace(1, 0, steps_per_day + 2)[1:-1]
+    flat = round(tail.sum() / head[-1] - fade.sum()) if tail.any() else 0
+    if flat <= 0 or flat + len(fade) >= len(tail):
+        return discounts
+    return np.concatenate([head, head[-1] * np.ones(flat), head[-1] * fade])
 
 
 class Judge:

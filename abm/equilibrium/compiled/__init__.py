@@ -2,5 +2,5 @@
 
 `tracing` and `program` turn the households' own formulas into vectorised machine code with its
 adjoint. `kernels` and `network` (numba) draw the random numbers, price the feeder and drive that
-code. `engine` feeds them, a block of rollouts for each thread.
+code. `sampling` lays out their inputs, and `engine` gives each thread a block of rollouts.
 """

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from queue import LifoQueue
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 from abm.equilibrium.compiled import kernels, network
 from abm.equilibrium.compiled.kernels import Block, Code, Scratch
 from abm.equilibrium.compiled.program import FIRST_STATE_ROW, Program
+from abm.equilibrium.compiled.sampling import Sampler, ragged_blocks
 from abm.equilibrium.play import Play, Wanted, exploration_streams
-from abm.market.tariffs import Retail
 from abm.policies.trained import Policy
 from abm.scenario.memory import require_memory
 from abm.scenario.setup import Setup
@@ -23,6 +24,7 @@ from abm.signals.randomness import NORMAL, Draws
 LANES = 16
 _KEPT_BYTES = 32e6  # Beyond this, rolling a household out again beats reading it from memory.
 _ALL_THREADS_BYTES = 2e9
+_WORTH_A_THREAD = 100_000  # Prosumer-steps in a block.
 _CLOCKS = {"step": kernels.STEP, "hour": kernels.HOUR, "day": kernels.DAY}
 _pools: dict[int, ThreadPoolExecutor] = {}
 
@@ -37,6 +39,7 @@ class CompiledEngine:
         self._network = network.describe(setup, dtype)
         self._normal = NORMAL.astype(dtype)
         self._programs: dict[tuple[int, ...], Program] = {}
+        self._sampler = Sampler()
         self._scratch: tuple[Any, LifoQueue[Scratch]] | None = None
 
     def play(
@@ -51,18 +54,12 @@ class CompiledEngine:
     ) -> Play:
         discounts = self.setup.discounts(draws) if discounts is None else discounts
         lanes, count = (LANES if draws.count > 2 else 1), len(policy)
-        program, code = self._code(lanes, noise)
+        program, code = self._code(lanes, noise, "gradient" in wanted)
         weights = self._flat(policy)
         deviations = weights[:0] if deviation is None else self._flat(deviation)
         free = self._memory(program, len(discounts), math.ceil(draws.count / lanes))
 
-        def play_block(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            used = np.arange(first, first + lanes) < draws.count
-            part = draws.part(first, lanes)
-            public = self._public(program, part, discounts[:, None] * used)
-            block = Block(
-                public.reshape(len(public), -1), 0, len(discounts), *self._own(program, part)
-            )
+        def play_block(block: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             totals = np.zeros((1 + ("potential" in wanted), lanes))
             payoffs = np.zeros((count * ("payoffs" in wanted), lanes))
             gradient = np.zeros((count * ("gradient" in wanted), weights.shape[1]))
@@ -81,19 +78,25 @@ class CompiledEngine:
                 )
             finally:
                 free.put(scratch)
-            return totals[:, used], payoffs[:, used], gradient
+            return totals, payoffs, gradient
 
-        firsts = range(0, draws.count, lanes)
-        results = (_pool().map if free.qsize() > 1 and len(firsts) > 1 else map)(play_block, firsts)
-        totals, payoffs, gradients = zip(*results, strict=True)
-        welfare, *potential = np.concatenate(totals, axis=1)
+        blocks = self._sampler.blocks(program, draws, discounts)
+        threaded = free.qsize() > 1 and count * len(discounts) * lanes >= _WORTH_A_THREAD
+        # This thread takes the last block itself, so that one thread fewer has to wake.
+        elsewhere = (draws.count - 1) // lanes if threaded else 0
+        others = _pool().map(play_block, islice(blocks, elsewhere))
+        here = [play_block(block) for block in blocks]
+        totals, payoffs, gradients = zip(*others, *here, strict=True)
+        welfare, *potential = np.hstack(totals)[:, : draws.count]
         gradient = {}
         if "gradient" in wanted:
             gradient["weights"] = (
                 np.sum(gradients, 0).reshape(self.setup.layout.shape) / draws.count
             )
         factor = 1 if self.setup.has_potential else np.nan
-        return Play(welfare, np.ravel(potential) * factor, np.hstack(payoffs).T, gradient)
+        return Play(
+            welfare, np.ravel(potential) * factor, np.hstack(payoffs).T[: draws.count], gradient
+        )
 
     def ascend(
         self,
@@ -104,35 +107,20 @@ class CompiledEngine:
         move: np.ndarray,
         noise: np.ndarray,
     ) -> np.ndarray:
-        """The weights after one undiscounted gradient step for each rollout, taken in `order`.
-
-        `horizons` rise from rollout to rollout, so that little is sampled that is not used.
-        """
-        program, code = self._code(1, noise)
-        pieces, firsts, length = [], [], 0
-        for group in np.array_split(np.arange(draws.count), min(draws.count, 6)):
-            steps = int(horizons[group[-1]])
-            part = draws.part(int(group[0]), len(group))
-            rows = self._public(program, part, np.full((steps, 1), 1.0), by_rollout=True)
-            pieces.append(rows.reshape(len(rows), -1))
-            firsts.append(length + steps * np.arange(len(group)))
-            length += steps * len(group)
-        constants, keys = (
-            np.ascontiguousarray(np.moveaxis(array, -1, 0)[order, ..., None])
-            for array in self._own(program, draws)
-        )
-        blocks = Block(np.hstack(pieces), 0, 0, constants, keys)
+        """The weights after one undiscounted gradient step for each rollout, taken in `order`."""
+        program, code = self._code(1, noise, True)
+        blocks, first = ragged_blocks(program, draws, horizons, order)
         scratch = self._memory(program, int(horizons[-1]), 1).queue[0]
         flat = weights.reshape(len(weights), -1).copy()
-        first = np.concatenate(firsts)[order]
-        kernels.ascend(code, self._network, blocks, horizons[order], first, scratch, flat, move)
+        policy: Any = flat, flat.astype(self.dtype), np.zeros_like(flat)
+        kernels.ascend(code, self._network, blocks, horizons[order], first, scratch, policy, move)
         return flat.reshape(weights.shape)
 
     def _flat(self, policy: Policy) -> np.ndarray:
         with np.errstate(over="ignore"):
             return policy.parameters["weights"].reshape(len(policy), -1).astype(self.dtype)
 
-    def _code(self, lanes: int, noise: np.ndarray | None) -> tuple[Program, Code]:
+    def _code(self, lanes: int, noise: np.ndarray | None, adjoint: bool) -> tuple[Program, Code]:
         noisy = exploration_streams(self.setup, noise)
         key = (lanes, *noisy)
         if key not in self._programs:
@@ -142,38 +130,8 @@ class CompiledEngine:
             program.sizes[:, : len(noisy)] = noise[:, list(noisy)]
         streams = np.array([(_CLOCKS[s.clock], s.shift) for s in program.streams], np.int64)
         per_hour = self.setup.signals.steps_per_hour
-        numbers = program.forward, program.backward, lanes, program.lead, per_hour
+        numbers = program.forward, program.backward if adjoint else 0, lanes, program.lead, per_hour
         return program, Code(*numbers, streams.reshape(-1, 2), program.sizes, self._normal)
-
-    def _public(
-        self, program: Program, draws: Draws, discounts: np.ndarray, by_rollout: bool = False
-    ) -> np.ndarray:
-        """Shape [name, step, rollout], or with the last two axes swapped."""
-        setup, steps = self.setup, len(discounts)
-        weather = "sun" in program.public or "outdoor_c" in program.public
-        rows = setup.signals.public(draws, steps, weather=weather)
-        money = 1 - setup.cost.voltage_weight
-        rows["weight"] = discounts
-        rows["money_lmp"] = rows["energy_price"] = money * rows["lmp"]
-        if isinstance(setup.tariff, Retail):
-            rows["energy_price"] = money * setup.tariff.rate(rows["hour"])
-        shape = (draws.count, steps) if by_rollout else (steps, draws.count)
-        public: np.ndarray = np.empty((len(program.public), *shape), self.dtype)
-        for row, name in zip(public, program.public, strict=True):
-            row[...] = rows[name].T if by_rollout else rows[name]
-        public[0] *= setup.step_hours
-        return public
-
-    def _own(self, program: Program, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
-        """Each prosumer's constants and keys; shape [prosumer, row, rollout]."""
-        count, drawn = len(self.setup.households), self.setup.signals.constants(draws)
-        constants: np.ndarray = np.empty((count, len(program.constants), draws.count), self.dtype)
-        for row, name in enumerate(program.constants):
-            constants[:, row] = drawn[name].T
-        keys = np.empty((count, len(program.streams), draws.count), np.uint64)
-        for row, stream in enumerate(program.streams):
-            keys[:, row] = draws.private_keys(stream.name, count).T
-        return constants, keys
 
     def _memory(self, program: Program, steps: int, blocks: int) -> LifoQueue[Scratch]:
         """Scratch space for each thread that may run. It is kept from call to call."""

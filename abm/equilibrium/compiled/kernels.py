@@ -143,14 +143,15 @@ def play(
 
 @kernel
 def ascend(
-    code: Any, net: Any, blocks: Any, steps: Any, first: Any, scratch: Any, weights: Any, move: Any
+    code: Any, net: Any, blocks: Any, steps: Any, first: Any, scratch: Any, policy: Any, move: Any
 ) -> None:
     """Plain gradient ascent in place, on one single-lane block after another.
 
+    `policy` is the weights, room for them in the kernels' precision, and room for their gradient.
     `move` [prosumer, action, feature, feature] takes a gradient to the change of the weights.
     """
-    single = np.empty(weights.shape, scratch.out.dtype)
-    gradient, nothing = np.empty(weights.shape), np.empty((0, 0))
+    weights, single, gradient = policy
+    nothing = gradient[:0]
     width = move.shape[2]
     for k in range(len(steps)):
         for n in range(len(weights)):

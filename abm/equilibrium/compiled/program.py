@@ -14,7 +14,7 @@ one quantity, step after step, with one value for each lane:
 
 from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,13 +55,19 @@ class Program:
         self.state_count = 0
         self._sizes: list[np.ndarray] = []
         self._constant_names = set(setup.signals.constants(Draws(0, "training")))
-        module = ir.Module()
-        self._emit_forward(_Function(self, module, "forward"))
-        self._emit_backward(_Function(self, module, "backward"))
+        self._machine_code: list[binding.ExecutionEngine] = []
+        self.forward = self._address(self._emit_forward)
         self.sizes: np.ndarray = np.stack(self._sizes, axis=1).astype(dtype)
-        self._machine_code = _compile(str(module))
-        self.forward = self._machine_code.get_function_address("forward")
-        self.backward = self._machine_code.get_function_address("backward")
+
+    @cached_property
+    def backward(self) -> int:
+        return self._address(self._emit_backward)
+
+    def _address(self, emit: Callable[["_Function"], None]) -> int:
+        module = ir.Module()
+        emit(_Function(self, module, emit.__name__))
+        self._machine_code.append(_compile(str(module)))  # The code lives as long as this does.
+        return self._machine_code[-1].get_function_address(emit.__name__)
 
     def _emit_forward(self, f: "_Function") -> None:
         start = _flat(f.homes.start(_Lazy(f.constant)))

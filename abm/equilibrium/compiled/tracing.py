@@ -5,6 +5,7 @@ Python formula on such values once yields its machine code, so no formula has a 
 """
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any
 
 from llvmlite import ir
@@ -37,13 +38,13 @@ class Tracer:
         value = build.load(build.gep(array, [ir.IntType(64)(index)]))
         if self.lanes > 1:
             first = build.insert_element(self.type(ir.Undefined), value, int32(0))
-            value = build.shuffle_vector(first, first, ir.VectorType(int32, self.lanes)(None))
+            value = build.shuffle_vector(first, first, _constant(int32, self.lanes, 0))
         return Traced(self, value)
 
     def code(self, value: Any) -> ir.Value:
         if isinstance(value, Traced):
             return value.code
-        return self.type([float(value)] * self.lanes if self.lanes > 1 else float(value))
+        return _constant(self.scalar, self.lanes, float(value))
 
     def node(self, code: ir.Value, *links: Link) -> "Traced":
         live = [link for link in links if isinstance(link[0], Traced) and link[0].varies]
@@ -172,6 +173,11 @@ class Traced:
     def _compare(self, relation: str, other: Any) -> "Traced":
         tracer = self.library
         return Traced(tracer, tracer.builder.fcmp_ordered(relation, self.code, tracer.code(other)))
+
+
+@lru_cache(maxsize=256)
+def _constant(scalar: ir.Type, lanes: int, value: float) -> ir.Constant:
+    return ir.VectorType(scalar, lanes)([value] * lanes) if lanes > 1 else scalar(value)
 
 
 def _same(adjoint: Any) -> Any:
