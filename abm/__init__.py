@@ -37,10 +37,12 @@ _HOMES = {
     "evaluate": "equilibrium.evaluation",
     "learn": "study.learn",
     "load_feeder": "grid.sources",
+    "make_plant": "grid.plant",
     "ops": "common",
     "read_series": "signals.series",
     "size": "devices.base",
     "solve_equilibrium": "equilibrium.solve",
+    "sweep": "study.sweep",
 }
 __all__ = list(_HOMES)
 
@@ -57,6 +59,7 @@ if TYPE_CHECKING:  # For editors and type checkers.
     from abm.equilibrium.evaluation import evaluate as evaluate
     from abm.equilibrium.solve import solve_equilibrium as solve_equilibrium
     from abm.grid.feeder import Feeder as Feeder
+    from abm.grid.plant import make_plant as make_plant
     from abm.grid.sources import load_feeder as load_feeder
     from abm.learning.learner import Learner as Learner
     from abm.market.tariffs import Tariff as Tariff
@@ -72,6 +75,7 @@ if TYPE_CHECKING:  # For editors and type checkers.
     from abm.sim.messages import PriceSignal as PriceSignal
     from abm.sim.model import MarketModel as MarketModel
     from abm.study.learn import learn as learn
+    from abm.study.sweep import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

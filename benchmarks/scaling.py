@@ -5,7 +5,7 @@ import re
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -17,8 +17,7 @@ from abm.study.simulation import simulate
 from benchmarks.timing import Row, duration, large_scenario, seconds
 
 
-def measure() -> list[Row]:
-    rows = []
+def measure() -> Iterator[Row]:
     for shape in ("bushy", "chain"):
         for name, make, calls in (("training", _training, 1), ("simulation", _simulation, 50)):
             (t1, m1), (t10, m10) = (
@@ -28,16 +27,13 @@ def measure() -> list[Row]:
                 f"time {t10 / t1:.1f}x ({duration(t1)} to {duration(t10)}), "
                 f"memory {m10 / m1:.1f}x ({m1 / 1e6:,.0f} to {m10 / 1e6:,.0f} MB)"
             )
-            rows.append(
-                (f"A {name} step, 1,000 to 10,000 prosumers, {shape}", found, "at most 12x")
-            )
+            yield ((f"A {name} step, 1,000 to 10,000 prosumers, {shape}", found, "at most 12x"))
     for name, job in (
         ("An equilibrium for 10,000 prosumers", _solve),
         ("A year of 1,000 prosumers, on disk", _year),
     ):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            rows.append((name, fresh.submit(_peak, job).result(), "under 4 GB"))
-    return rows
+            yield ((name, fresh.submit(_peak, job).result(), "under 4 GB"))
 
 
 def _training(scenario: abm.Scenario) -> Callable[[], object]:

@@ -45,7 +45,7 @@ def learn(
     from abm.scenario.schema import Scenario
     from abm.study import learn as study
     from abm.study.folder import choose_folder
-    from abm.study.learn_folder import CHECKPOINT, UNFINISHED
+    from abm.study.learn.folder import CHECKPOINT, UNFINISHED_LEARNING
 
     folder = resume or out or choose_folder("learn", None)
     try:
@@ -56,7 +56,7 @@ def learn(
             else:
                 study.resume(folder, progress=progress)
     except (KeyboardInterrupt, OSError):
-        if (folder / UNFINISHED / CHECKPOINT).is_file():
+        if (folder / UNFINISHED_LEARNING / CHECKPOINT).is_file():
             console(stderr=True).print(f"To go on: abm learn --resume {folder}", soft_wrap=True)
         raise
     finish(folder, as_json)

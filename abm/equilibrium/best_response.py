@@ -53,7 +53,7 @@ def nash_gap(
     engine, seed = engine_for(setup, policy), setup.scenario.seed
     training = setup.scenario.training
     batch = training.batch if training.batch and training.algorithm == "adam" else _BATCH
-    gradient = payoff_gradient(engine, policy, batch, others=policy)
+    gradient = payoff_gradient(engine, policy, batch, others=policy, exact=thorough)
     validation = Draws(seed, "validation", (8 if thorough else 2) * _BATCH, _FIRST_BATCH)
 
     def payoffs(deviation: Policy | None, draws: Draws) -> np.ndarray:

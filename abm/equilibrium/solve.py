@@ -54,10 +54,9 @@ def solve_equilibrium(
     if settings.algorithm == "sga":
         policy = stochastic_gradient_ascent(engine, policy, **steps, progress=progress)
     else:
-        rough = steps["iterations"] if start is None else 0
         ascent = ascend(
             policy.parameters,
-            payoff_gradient(engine, policy, steps.pop("batch"), rough=rough),
+            payoff_gradient(engine, policy, steps.pop("batch")),
             judge,
             **steps,
             rounds=settings.rounds,
@@ -87,15 +86,16 @@ def step_settings(settings: TrainingSettings) -> dict[str, Any]:
 
 
 def payoff_gradient(
-    engine: Engine, policy: Policy, batch: int, others: Policy | None = None, rough: int = 0
+    engine: Engine, policy: Policy, batch: int, others: Policy | None = None, exact: bool = False
 ) -> Gradient:
     """Each prosumer's gradient in its own parameters, while the rest play them too, or `others`.
 
-    The first `rough` batches use condensed rollouts.
+    Rollouts are condensed, unless `exact`.
     """
     setup = engine.setup
-    exact = setup.discounts(Draws(0, "training"))
-    condensed = _condensed(exact, setup.steps_per_day)
+    discounts = setup.discounts(Draws(0, "training"))
+    if not exact:
+        discounts = _condensed(discounts, setup.steps_per_day)
     levels = [
         d.exploration.get(a, 0.0) for d in setup.households.devices.values() for a in d.actions
     ]
@@ -105,7 +105,6 @@ def payoff_gradient(
         draws = Draws(setup.scenario.seed, "training", batch, number * batch)
         own = policy.with_parameters(parameters)
         played, deviation = (own, None) if others is None else (others, own)
-        discounts = condensed if number < rough else exact
         return engine.play(
             played, draws, ["gradient"], deviation=deviation, noise=noise, discounts=discounts
         ).gradient

@@ -29,9 +29,10 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 UNFINISHED = ".unfinished"
 """Ends the name of the folder in which a sweep keeps its cells until all are done."""
+UNFINISHED_LEARNING = "unfinished-learning"
+"""The subfolder in which a learning run keeps its checkpoint."""
 DEFAULT_PARENT = Path("runs/out")
 
-_UNFINISHED_LEARNING = "unfinished-learning"
 _LIBRARIES = ("mesa", "numpy", "torch", "numba", "pandapower", "power-grid-model", "cvxpy")
 _MOST_COPIED_BYTES = 50e6
 
@@ -123,7 +124,7 @@ def choose_folder(kind: str, out: Path | None, overwrite: bool = False) -> Path:
 
 
 def _is_draft(path: Path) -> bool:
-    return any(part.endswith(".partial") or part == _UNFINISHED_LEARNING for part in path.parts)
+    return any(part.endswith(".partial") or part == UNFINISHED_LEARNING for part in path.parts)
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
@@ -134,7 +135,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
                 f"The sweep for {str(folder).removesuffix(UNFINISHED)} is not finished. Wait for "
                 "it, or resume it by running the same abm sweep command again."
             )
-        if (folder / _UNFINISHED_LEARNING).is_dir():
+        if (folder / UNFINISHED_LEARNING).is_dir():
             raise InputError(f"{folder} is no finished result. Run: abm learn --resume {folder}")
         cause = f"it has no {SUMMARY}" if folder.is_dir() else "there is no such folder"
         raise InputError(

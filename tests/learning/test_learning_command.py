@@ -11,10 +11,10 @@ import pytest
 from safetensors.numpy import save_file
 
 import abm
-from abm.study import learn as study
+from abm.study.learn import job as study
 from abm.study.folder import read_summary
-from abm.study.learn_checkpoint import load_checkpoint, save_checkpoint
-from abm.study.learn_folder import CHECKPOINT, UNFINISHED, workplace
+from abm.study.learn.checkpoint import load_checkpoint, save_checkpoint
+from abm.study.learn.folder import CHECKPOINT, UNFINISHED_LEARNING, workplace
 
 SMALL = [
     "training.horizon_hours=48", "training.iterations=60", "training.rounds=1",
@@ -93,8 +93,8 @@ def test_a_run_stopped_twice_ends_as_an_unbroken_one(whole, cli, tmp_path, monke
     for day in (7, 17):
         with pytest.raises(KeyboardInterrupt):
             abm.learn(scenario, out, progress=stop_at(day))
-        assert [path.name for path in out.iterdir()] == [UNFINISHED]
-        saved = load_checkpoint(out / UNFINISHED / CHECKPOINT)
+        assert [path.name for path in out.iterdir()] == [UNFINISHED_LEARNING]
+        saved = load_checkpoint(out / UNFINISHED_LEARNING / CHECKPOINT)
         assert saved["run"]["models"][0]["steps"] == 24 * day
     other = cli("learn", *options(SMALL), "--out", out)
     assert other.code == 2
@@ -171,7 +171,7 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
     with workplace(scenario, tmp_path / "run", False):
         with pytest.raises(abm.InputError, match="Another run"):
             abm.learn(scenario, tmp_path / "run", overwrite=True)
-        assert (tmp_path / "run" / UNFINISHED / "scenario").is_dir()
+        assert (tmp_path / "run" / UNFINISHED_LEARNING / "scenario").is_dir()
 
 
 def test_a_checkpoint_keeps_types_and_refuses_what_it_cannot_trust(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 import abm
 from abm.learning.population import cohorts
-from abm.study.learn_checkpoint import load_checkpoint, save_checkpoint
+from abm.study.learn.checkpoint import load_checkpoint, save_checkpoint
 
 EVERYTHING = {
     "update_chance": 0.7,

@@ -136,7 +136,7 @@ def _make_plan(file: SweepFile, progress: Progress, runs_here: bool) -> Plan:
 
 def _build(point: Point, scenario: Scenario, command: str) -> None:
     if command == "learn":
-        from abm.study.learn_run import LearningRun
+        from abm.study.learn.run import LearningRun
 
         scenario = scenario.changed({"days": None, "learning.seeds": 1})
         LearningRun(scenario)  # It checks the learners against the households.

@@ -11,7 +11,7 @@ from abm.common.progress import Progress, silent
 from abm.scenario.memory import require_learning_fit
 from abm.scenario.schema import Scenario
 from abm.sim.learning import LearningModel
-from abm.study.learn_yardstick import Yardstick, phases, solve_references
+from abm.study.learn.yardstick import Yardstick, phases, solve_references
 
 _DAYS_AT_ONCE = 5
 _BY_PROSUMER = ("payoff_gain", "payoff_gain_share", "gap", "paid", "bill_per_day", "money_per_day")

@@ -12,10 +12,10 @@ from abm.common.progress import Progress, renamed, silent
 from abm.equilibrium.evaluation import evaluate
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
-from abm.study import learn_figures
 from abm.study.folder import Draft
-from abm.study.learn_folder import unfinished_scenario, workplace
-from abm.study.learn_run import LearningRun
+from abm.study.learn import figures
+from abm.study.learn.folder import unfinished_scenario, workplace
+from abm.study.learn.run import LearningRun
 from abm.study.run import describe, with_interval
 
 GOAL = 0.97
@@ -78,8 +78,8 @@ def _write(draft: Draft, run: LearningRun, progress: Progress) -> None:
         model.policy.save(draft.path / f"policy-seed-{seed}.safetensors")
     draft.write_table("curves", curves)
     bills.to_parquet(draft.path / "bills.parquet", index=False)
-    draft.write_figure("learning", learn_figures.curves(curves, run.phases))
-    draft.write_figure("bills", learn_figures.bills(bills, run.phases))
+    draft.write_figure("learning", figures.curves(curves, run.phases))
+    draft.write_figure("bills", figures.bills(bills, run.phases))
     draft.write_summary(_summary(run, curves, renamed(progress, "Evaluating")))
 
 

@@ -5,22 +5,19 @@ earlier result that is to be replaced stays whole until then.
 """
 
 import hashlib
-import json
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from abm import __version__
 from abm.common.errors import InputError
 from abm.common.files import discard, locked, whole_folder
 from abm.scenario import toml
 from abm.scenario.schema import Scenario
-from abm.study.folder import SUMMARY, Draft, choose_folder, read_summary
-from abm.study.learn_checkpoint import load_checkpoint, save_checkpoint
+from abm.study.folder import SUMMARY, UNFINISHED_LEARNING, Draft, choose_folder, read_summary
+from abm.study.learn.checkpoint import load_checkpoint, save_checkpoint
 
-UNFINISHED = "unfinished-learning"
 CHECKPOINT = "checkpoint.safetensors"
 
 
@@ -28,20 +25,19 @@ class Workplace:
     """Where a run keeps its state. `saved` is that of the run to resume, or None."""
 
     def __init__(self, scenario: Scenario, target: Path, overwrite: bool) -> None:
-        self.target, self._work = target, target / UNFINISHED
-        self._identity = {"scenario": _fingerprint(scenario), "release": __version__}
+        self.target, self._work = target, target / UNFINISHED_LEARNING
+        self._inputs = _input_checksums(scenario)
         self.saved: dict[str, Any] | None = None
         if (self._work / CHECKPOINT).is_file() and not overwrite:
             found = load_checkpoint(self._work / CHECKPOINT)
-            for key, value in self._identity.items():
-                if found.get(key) != value:
-                    resume = f"Continue it with abm learn --resume {target}"
-                    if key == "release":
-                        resume = f"Continue it with prosumer-abm {found.get(key)}"
-                    raise InputError(
-                        f"{target} holds an unfinished run of another {key}. {resume}, start "
-                        "again with --overwrite, or give another --out."
-                    )
+            # This release reads the stored scenario, so keys added since then have their defaults.
+            stored = _settings(unfinished_scenario(target))
+            if (stored, found.get("inputs")) != (_settings(scenario), self._inputs):
+                raise InputError(
+                    f"{target} holds an unfinished run of another scenario. Continue it with "
+                    f"abm learn --resume {target}, start again with --overwrite, or give another "
+                    "--out."
+                )
             self.saved, self._replaces = found["run"], found["replaces"]
             return
         self._replaces = (target / SUMMARY).exists()
@@ -56,7 +52,7 @@ class Workplace:
             Draft("learn", path, target).write_scenario(scenario)
 
     def save(self, run: dict[str, Any]) -> None:
-        state = {**self._identity, "replaces": self._replaces, "run": run}
+        state = {"inputs": self._inputs, "replaces": self._replaces, "run": run}
         save_checkpoint(self._work / CHECKPOINT, state)
 
     @contextmanager
@@ -88,9 +84,9 @@ class Workplace:
 @contextmanager
 def workplace(scenario: Scenario, out: Path | None, overwrite: bool) -> Iterator[Workplace]:
     """Hold a folder for one run. If the block fails, its checkpoint stays there."""
-    is_unfinished = out is not None and (out / UNFINISHED).is_dir()
+    is_unfinished = out is not None and (out / UNFINISHED_LEARNING).is_dir()
     target = out if out and is_unfinished else choose_folder("learn", out, overwrite)
-    work, is_new = target / UNFINISHED, not target.exists()
+    work, is_new = target / UNFINISHED_LEARNING, not target.exists()
     work.mkdir(parents=True, exist_ok=True)
     is_ours = is_done = False
     try:
@@ -113,7 +109,7 @@ def workplace(scenario: Scenario, out: Path | None, overwrite: bool) -> Iterator
 
 def unfinished_scenario(folder: Path) -> Scenario:
     """The scenario of the run that was stopped in a folder."""
-    stored = folder / UNFINISHED / "scenario"
+    stored = folder / UNFINISHED_LEARNING / "scenario"
     if not stored.is_dir():
         if (folder / SUMMARY).is_file():
             read_summary(folder)
@@ -124,16 +120,20 @@ def unfinished_scenario(folder: Path) -> Scenario:
     return Scenario.load(stored)
 
 
-def _fingerprint(scenario: Scenario) -> str:
-    """The same for a scenario and its stored copy, and another if an input file has changed."""
+def _settings(scenario: Scenario) -> dict[str, Any]:
+    """The same for a scenario and its stored copy, whose input files lie elsewhere."""
     tables = toml.as_tables(scenario)
     tables["feeder"]["load_scale"] = scenario.setup.load_scale
     for table, key in toml.PATH_KEYS:
-        if files := toml.input_files(tables[table].get(key)):
-            tables[table][key] = [_file_checksum(file) for file in files]
-    # A default of 3 is 3.0 once it has been through a file.
-    plain = json.loads(json.dumps(tables, default=str), parse_int=float)
-    return hashlib.sha256(json.dumps([scenario.seed, plain]).encode()).hexdigest()
+        source = tables[table].get(key)
+        if toml.input_files(source) or not isinstance(source, str):
+            tables[table].pop(key, None)
+    return tables
+
+
+def _input_checksums(scenario: Scenario) -> list[list[str]]:
+    sources = (getattr(getattr(scenario, table), key) for table, key in toml.PATH_KEYS)
+    return [[_file_checksum(file) for file in toml.input_files(source)] for source in sources]
 
 
 def _file_checksum(path: Path) -> str:
