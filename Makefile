@@ -11,7 +11,7 @@ serve: setup  ## Open the dashboard.
 	$(BIN)/abm serve
 
 test: setup
-	$(BIN)/python -m pytest -n 2 --dist loadgroup $(TESTS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal $(TESTS)
 
 lint: setup
 	$(BIN)/ruff check .
