@@ -17,6 +17,6 @@ with subprocess.Popen(
         with chromium(find_chromium()) as browser:
             page = browser.new_page()
             page.goto(url)
-            page.locator("svg circle").first.wait_for(timeout=120_000)
+            page.locator(".diagram .bus").first.wait_for(timeout=120_000)
     finally:
         server.terminate()

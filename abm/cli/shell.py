@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
 from rich.table import Table
@@ -34,6 +35,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 _MOST_ROWS = 60
+_NEVER_WRAPPED = 26
 
 
 def console(stderr: bool = False) -> Console:
@@ -49,12 +51,18 @@ def say(*lines: str) -> None:
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table whose first column names the rows."""
-    table = Table(box=box.SIMPLE_HEAD)
-    for index, title in enumerate(header):
-        table.add_column(title, justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*(str(cell) for cell in row))
-    console().print(table)
+    table, screen = Table(box=box.SIMPLE_HEAD), console()
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = []
+    for index, column in enumerate(zip(header, *cells, strict=True)):
+        widths.append(max(min(cell_len(text), _NEVER_WRAPPED) for text in column))
+        side: Any = "right" if index else "left"
+        table.add_column(column[0], justify=side, overflow="fold", min_width=widths[-1])
+    for row in cells:
+        table.add_row(*row)
+    # A table wider than the screen reads better than numbers broken over lines.
+    screen.width = max(screen.width, sum(widths) + 3 * len(widths) + 1)
+    screen.print(table, crop=False)
 
 
 def print_json(result: Mapping[str, Any]) -> None:

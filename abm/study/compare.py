@@ -114,7 +114,7 @@ def _figure(summary: dict[str, Any], runs: dict[str, Simulation]) -> Figure:
     ):
         low, high = ([row[prefix + end] for row in rows] for end in ("v_min", "v_max"))
         if not np.isnan(low).all():
-            voltage.vlines(places + shift, low, high, colour, lw=9, label=label)
+            voltage.vlines(places + shift, low, high, colour, lw=9, capstyle="butt", label=label)
     for limit, name in zip(summary["voltage_band"], ("Limits", None), strict=True):
         voltage.axhline(limit, color=GREY, ls=":", label=name)
     voltage.set(

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import abm
 from abm.cli.main import COMMANDS
+from abm.cli.shell import show_table
 from abm.study import simulation
 from abm.study.reproduce import check_claims
 from tests.helpers import QUICK, flags, random_policy
@@ -184,3 +185,9 @@ def test_real_prices_on_a_real_feeder_give_bills_in_dollars(cli, shared):
     assert "Saving, USD" in shown
     Path("first").rename("moved")
     assert len(cli("simulate", "--policy", "moved", "--json").json["prosumers"]) == 48
+
+
+def test_a_wide_table_never_breaks_a_number(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "60")
+    show_table(["", *"abcdef"], [["Linear voltage, p.u.", *["0.957-1.025"] * 6]])
+    assert capsys.readouterr().out.count("0.957-1.025") == 6

@@ -152,7 +152,9 @@ def test_steps_too_short_or_too_long_are_not_called_converged(rate):
     assert abm.solve_equilibrium(scenario).training["converged"] is False
 
 
-@pytest.mark.parametrize(("algorithm", "rate"), [("adam", 1e9), ("adam", 10), ("sga", 1e9), ("sga", 10)])
+@pytest.mark.parametrize(
+    ("algorithm", "rate"), [("adam", 1e9), ("adam", 10), ("sga", 1e9), ("sga", 10)]
+)
 def test_divergence_is_an_error_that_names_the_cure(algorithm, rate):
     scenario = abm.Scenario().changed(
         {**QUICK, "training": {"algorithm": algorithm, "learning_rate": rate}}

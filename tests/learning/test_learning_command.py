@@ -11,8 +11,8 @@ import pytest
 from safetensors.numpy import save_file
 
 import abm
-from abm.study.learn import job as study
 from abm.study.folder import read_summary
+from abm.study.learn import job as study
 from abm.study.learn.checkpoint import load_checkpoint, save_checkpoint
 from abm.study.learn.folder import CHECKPOINT, UNFINISHED_LEARNING, workplace
 
