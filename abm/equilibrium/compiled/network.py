@@ -14,7 +14,8 @@ from abm.scenario.setup import Setup
 
 # No fastmath: with it, a kernel from the disk cache can round otherwise than a fresh one.
 # No kernel allocates, so none needs numba's runtime, which would count references to every view.
-kernel: Any = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+_OPTIONS: Any = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+kernel: Any = numba.njit(**_OPTIONS)
 
 TILE = 512  # Steps times lanes in one pass over the buses, so that the pass stays in cache.
 
