@@ -160,7 +160,7 @@ class Device(Section):
         low, high, zero = limits
         ends = tuple(value) if isinstance(value, list | tuple) else (value, value)
         if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
-            raise ValueError("give a number, or a range such as [3, 7]")
+            raise ValueError("give a number without quotes, or a range such as [3, 7]")
         if not all(math.isfinite(end) and low <= end <= high and (zero or end) for end in ends):
             most = f" and at most {high:g}" if high < math.inf else ""
             raise ValueError(f"must be {'at least' if zero or low else 'above'} {low:g}{most}")

@@ -51,7 +51,10 @@ def read(path: Path) -> dict[str, Any]:
     """The tables of a file, with the paths in them made absolute."""
     text = read_text(path, max_bytes=_MOST_BYTES)
     try:
-        tables = tomllib.loads(text)
+        # Text pasted from a web page has no-break spaces, which TOML allows only in quotes.
+        tables = tomllib.loads(
+            re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda m: m[1] or " ", text)
+        )
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""

@@ -14,6 +14,7 @@ import abm
 from abm.cli.main import COMMANDS
 from abm.cli.shell import show_table
 from abm.study import simulation
+from abm.study.account import account_of
 from abm.study.reproduce import check_claims
 from tests.helpers import QUICK, flags, random_policy
 
@@ -171,6 +172,7 @@ def test_tune_finds_the_lowest_weight_or_says_that_none_works(cli):
             "simulation"
         ]
         assert (run["v_min"] >= 0.95 and run["v_max"] <= 1.05) == holds
+    assert "Tune with --ac" in " ".join(account_of(result).notes)  # LinDistFlow flatters a sag.
     assert "No voltage weight keeps" in cli("tune", *quick, "--band", 0.9999, 1.0001).out
 
 

@@ -196,3 +196,9 @@ def test_a_file_that_changes_is_read_again(tmp_path, monkeypatch):
         (factor * wavy_prices().abs()).rename("price").tz_convert("UTC").to_csv("p.csv")
         found.append(abm.Scenario(prices={"file": "p.csv"}).setup.units.reference_price)
     assert found[1] == pytest.approx(100 * found[0])
+
+
+def test_no_break_spaces_count_as_spaces_except_in_text(tmp_path):
+    (tmp_path / "s.toml").write_text('days\xa0=\xa03\nprices.currency = "a\xa0b"', encoding="utf-8")
+    scenario = abm.Scenario.load(tmp_path / "s.toml")
+    assert (scenario.days, scenario.prices.currency) == (3, "a\xa0b")

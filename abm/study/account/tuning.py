@@ -28,6 +28,13 @@ def account(summary: Summary) -> Account:
     ]
     header = ["Weight", "Linear voltage", "AC voltage", "No AC solution", "In band"]
     notes = list(summary["notes"])
+    low, high = summary["voltage_band"]
+    for trial in (trial for trial in trials if trial["voltage_weight"] == weight):
+        solved = trial["ac_v_min"] is not None
+        if trial["ac_failures"] or (
+            solved and not low <= trial["ac_v_min"] <= trial["ac_v_max"] <= high
+        ):
+            notes.append("At that weight the AC voltages do not hold the band. Tune with --ac.")
     if unsettled := [f"{t['voltage_weight']:g}" for t in trials if t["converged"] is False]:
         notes.append(f"Training did not converge at w = {', '.join(unsettled)}.")
     return Account(
