@@ -81,8 +81,11 @@ class Draft:
 
 
 def checksum(path: Path) -> str | None:
-    """The SHA-256 of a small file, if it exists."""
-    return hashlib.sha256(path.read_bytes()).hexdigest() if path.is_file() else None
+    """The SHA-256 of a file, if it exists."""
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 @contextmanager

@@ -4,7 +4,6 @@ Until the run ends, all of it is in one subfolder: the scenario, its inputs and 
 earlier result that is to be replaced stays whole until then.
 """
 
-import hashlib
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +14,14 @@ from abm.common.errors import InputError
 from abm.common.files import discard, locked, whole_folder
 from abm.scenario import toml
 from abm.scenario.schema import Scenario
-from abm.study.folder import SUMMARY, UNFINISHED_LEARNING, Draft, choose_folder, read_summary
+from abm.study.folder import (
+    SUMMARY,
+    UNFINISHED_LEARNING,
+    Draft,
+    checksum,
+    choose_folder,
+    read_summary,
+)
 from abm.study.learn.checkpoint import load_checkpoint, save_checkpoint
 
 CHECKPOINT = "checkpoint.safetensors"
@@ -131,11 +137,6 @@ def _settings(scenario: Scenario) -> dict[str, Any]:
     return tables
 
 
-def _input_checksums(scenario: Scenario) -> list[list[str]]:
+def _input_checksums(scenario: Scenario) -> list[list[str | None]]:
     sources = (getattr(getattr(scenario, table), key) for table, key in toml.PATH_KEYS)
-    return [[_file_checksum(file) for file in toml.input_files(source)] for source in sources]
-
-
-def _file_checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    return [[checksum(file) for file in toml.input_files(source)] for source in sources]
