@@ -40,7 +40,7 @@ def compare(
     with result_folder("compare", out, overwrite) as draft:
         scenario = with_tariffs(scenario, tariffs)
         draft.write_scenario(scenario)
-        summary, runs = compare_tariffs(scenario, None, progress, scheduler)
+        summary, runs = _compare(scenario, progress, scheduler)
         table = pd.json_normalize(summary["tariffs"])
         draft.write_table(
             "tariffs", table.drop(columns=[name for name in table if name.startswith(_NESTED)])
@@ -65,7 +65,13 @@ def compare_tariffs(
     scheduler: str | None = None,
 ) -> tuple[dict[str, Any], dict[str, Simulation]]:
     """The summary of a comparison, and each tariff's simulation."""
-    scenario = with_tariffs(scenario, tariffs)
+    return _compare(with_tariffs(scenario, tariffs), progress, scheduler)
+
+
+def _compare(
+    scenario: Scenario, progress: Progress, scheduler: str | None
+) -> tuple[dict[str, Any], dict[str, Simulation]]:
+    """Of the tariffs in `market.compare`."""
     variants = variants_of(scenario)
     first = next(iter(variants))
     summary, rows = describe(scenario), []
