@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,3 +35,10 @@ class Estimate:
         if not round(self.mean, digits) and not round(half, digits):
             return "0"
         return f"{self.mean:z.{digits}f} ± {half:.{digits}f}"
+
+
+def with_interval(name: str, estimate: Estimate | None) -> dict[str, Any]:
+    """An estimate as two keys of a summary."""
+    if estimate is None:
+        return {name: None, f"{name}_interval": None}
+    return {name: estimate.mean, f"{name}_interval": [estimate.low, estimate.high]}

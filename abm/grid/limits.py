@@ -27,13 +27,16 @@ class Limits:
     customers: Sequence[str]
     branches: Sequence[str]
     stress: Callable[[Any], Stress]
+    customer_bus: np.ndarray
+    branch_bus: np.ndarray
+    """The end of each rated branch that is further from the substation."""
 
     @classmethod
     def of(cls, feeder: Feeder, rating_mva: np.ndarray, band: tuple[float, float]) -> "Limits":
         nodes, rated = np.flatnonzero(feeder.is_customer), np.flatnonzero(np.isfinite(rating_mva))
         customers, branches = feeder.bus_labels, feeder.branch_labels
         names = [customers[node] for node in nodes], [branches[branch] for branch in rated]
-        return cls(band, *names, partial(_balanced, nodes, rated, rating_mva[rated]))
+        return cls(band, *names, partial(_balanced, nodes, rated, rating_mva[rated]), nodes, rated)
 
 
 def _balanced(nodes: np.ndarray, rated: np.ndarray, rating_mva: np.ndarray, ac: Any) -> Stress:

@@ -7,6 +7,7 @@ from typing import Any
 
 from abm.common import strict_json
 from abm.common.errors import InputError
+from abm.common.estimate import with_interval
 from abm.common.files import NewerFormatError, write_whole
 from abm.common.progress import Progress, silent
 from abm.equilibrium.certificate import certify
@@ -14,7 +15,7 @@ from abm.policies import storage
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
 from abm.study.folder import FORMAT_VERSION, checksum, read_record, read_summary
-from abm.study.run import describe, with_interval
+from abm.study.run import describe
 from abm.study.simulation import assess
 
 CERTIFICATE = "certificate.json"

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.artist import setp
 from matplotlib.figure import Figure
 
-from abm.common.estimate import Estimate
+from abm.common.estimate import Estimate, with_interval
 from abm.common.plotting import GREY, PALETTE, literal, new_figure
 from abm.common.progress import Progress, renamed, silent
 from abm.scenario.schema import Scenario
@@ -17,14 +17,17 @@ from abm.study import who_pays
 from abm.study.figures import legend_above, power_unit
 from abm.study.findings.parts import model_name
 from abm.study.folder import result_folder
-from abm.study.run import describe, with_interval
+from abm.study.run import describe
 from abm.study.simulation import Simulation, on_the_grid, simulate
 from abm.study.trials import trials
 from abm.study.variants import DEFAULT_TARIFFS as DEFAULT_TARIFFS
 from abm.study.variants import variants_of, with_tariffs, without_limits
 
 _DISTANCES = ("near", "middle", "far")
-_NESTED = ("welfare_gain_interval", "limits.worst", "solver_limits", "who_pays")
+_NESTED = (
+    "welfare_gain_interval", "gain_per_day_interval", "limits.worst", "limits.by_hour",
+    "limits.longest", "solver_limits", "who_pays",
+)  # fmt: skip
 
 
 def compare(
@@ -45,7 +48,7 @@ def compare(
         draft.write_table(
             "tariffs", table.drop(columns=[name for name in table if name.startswith(_NESTED)])
         )
-        bills = {name: _bills(run) for name, run in runs.items()}
+        bills = {name: run.bills for name, run in runs.items()}
         draft.write_table(
             "bills", pd.DataFrame({"prosumer": scenario.setup.households.names, **bills})
         )
@@ -104,15 +107,10 @@ def _compare(
     return summary, runs
 
 
-def _bills(run: Simulation) -> np.ndarray:
-    units, bills = run.setup.units, run.by_prosumer["bill"].to_numpy()
-    return units.money(bills) if units.has_currency else bills
-
-
 def _by_distance(run: Simulation, reference: Simulation) -> dict[str, Any]:
     """Mean bills in thirds of the prosumers, by resistance to the substation."""
-    cost, bills = run.setup.cost, _bills(run)
-    change = bills - _bills(reference)
+    cost, bills = run.setup.cost, run.bills
+    change = bills - reference.bills
     thirds = np.array_split(
         run.setup.wiring.distance[cost.bus].argsort(kind="stable"), len(_DISTANCES)
     )

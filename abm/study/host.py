@@ -99,7 +99,6 @@ def _write(
         "capacity": {row["tariff"]: row["capacity"] for row in rows},
         "tariffs": rows,
         "placements": plan.sweep["placements"],
-        "limit_risk": scenario.market.limit_risk,
         "rollouts": scenario.evaluation.rollouts,
         "rated": bool(scenario.setup.limits.branches),
         "failures": failures,

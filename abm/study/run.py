@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from abm.common.estimate import Estimate
+from abm.common.estimate import with_interval as with_interval
 from abm.common.progress import Progress, renamed, silent
 from abm.equilibrium.best_response import nash_gap
 from abm.equilibrium.evaluation import evaluate
@@ -26,13 +26,13 @@ def run(
     overwrite: bool = False,
     progress: Progress = silent,
 ) -> Path:
-    """Train unless a policy is given, judge it, and simulate it unless told not to."""
+    """Train unless a policy is given, evaluate it, and simulate it unless told not to."""
     kind = "simulate" if policy else "run" if simulating else "train"
     with result_folder(kind, out, overwrite) as draft:
         draft.write_scenario(scenario)
         summary = describe(scenario)
         policy = policy or solve_with_recovery(scenario, progress=progress)
-        summary |= judge(scenario, policy, progress)
+        summary |= measure(scenario, policy, progress)
         policy.save(draft.path)
         if simulating:
             summary |= write_simulation(draft, scenario, policy, progress)
@@ -56,6 +56,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "cost": market.cost,
         "voltage_weight": setup.cost.voltage_weight,
         "voltage_band": market.voltage_band,
+        "limit_risk": market.limit_risk,
         "step_minutes": scenario.step_minutes,
         "days": setup.simulation_steps / setup.steps_per_day,
         "seed": scenario.seed,
@@ -69,7 +70,7 @@ def describe(scenario: Scenario) -> dict[str, Any]:
     }
 
 
-def judge(scenario: Scenario, policy: Policy, progress: Progress = silent) -> dict[str, Any]:
+def measure(scenario: Scenario, policy: Policy, progress: Progress = silent) -> dict[str, Any]:
     """The welfare gain, and the short form of the certificate."""
     rollouts = scenario.evaluation.rollouts
     summary = {
@@ -104,10 +105,3 @@ def write_simulation(
         "baseline": baseline.totals(),
         "prosumers": table.to_dict("records"),
     }
-
-
-def with_interval(name: str, estimate: Estimate | None) -> dict[str, Any]:
-    """An estimate as two keys of a summary."""
-    if estimate is None:
-        return {name: None, f"{name}_interval": None}
-    return {name: estimate.mean, f"{name}_interval": [estimate.low, estimate.high]}

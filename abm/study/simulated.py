@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from abm.market.recovery import YEAR_HOURS, Balance
 from abm.scenario.setup import Setup
-from abm.study.accounts import Accounts
+from abm.study.billing_log import Billing
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,9 @@ class Simulation:
     """By prosumer: the change in stored energy and heat as `kwh`, and the `price` of a kWh."""
     stored_value: float
     """That of all at the LMP of the cheapest hour, which welfare counts."""
-    accounts: Accounts
+    billing: Billing
+    elements: pd.DataFrame
+    """See `LimitsLog.elements`."""
 
     @property
     def has_true_bills(self) -> bool:
@@ -42,14 +45,24 @@ class Simulation:
         return self.steps["import_pu" if is_linear else "ac_import_pu"]
 
     @property
-    def real_cost(self) -> float:
+    def step_costs(self) -> pd.Series:
         """Of the import, and so of energy and losses; AC where it has a solution."""
-        setup, steps = self.setup, self.steps
-        imported = steps["ac_import_pu"].fillna(steps["import_pu"])
-        price = (1 - setup.cost.voltage_weight) * (
-            steps["lmp"] + setup.cost.price_slope * imported / 2
-        )
-        return float((price * imported * setup.step_hours).sum())
+        return self._cost_of(self.steps["ac_import_pu"].fillna(self.steps["import_pu"]))
+
+    @property
+    def real_cost(self) -> float:
+        return float(self.step_costs.sum())
+
+    def _cost_of(self, imported: pd.Series) -> pd.Series:
+        setup = self.setup
+        price = self.steps["lmp"] + setup.cost.price_slope * imported / 2
+        return (1 - setup.cost.voltage_weight) * price * imported * setup.step_hours
+
+    @property
+    def bills(self) -> np.ndarray:
+        """By prosumer, in currency; in model units if there is none."""
+        units, bills = self.setup.units, self.by_prosumer["bill"].to_numpy()
+        return units.money(bills) if units.has_currency else bills
 
     @property
     def real_welfare(self) -> float:
@@ -61,8 +74,8 @@ class Simulation:
     def balance(self) -> Balance:
         """Before any fixed charge for recovery."""
         network = self.setup.network_cost * len(self.steps) * self.setup.step_hours / YEAR_HOURS
-        bills = float(self.accounts.bills.sum())
-        return Balance(bills, self.accounts.from_rates, self.real_cost, network)
+        bills = float(self.billing.bills.sum())
+        return Balance(bills, self.billing.from_rates, self.real_cost, network)
 
     def recovering(self) -> "Simulation":
         """With the equal fixed charge that leaves no shortfall, if the scenario asks for one."""
@@ -95,8 +108,17 @@ class Simulation:
         has_ac, rated = setup.scenario.ac.engine != "off", self.limits["rated"]
         kwh = units.base_kw * setup.step_hours
         amounts = self.by_prosumer.drop(columns=["bill", "utility", "energy_kwh"]).sum()
+        without_losses = self._cost_of(steps["import_pu"] - steps["losses_pu"]).sum()
+        bills = units.money(self.by_prosumer["bill"])
+        owners = setup.households.device_counts + np.zeros(len(bills)) > 0
         return {
             "steps": len(steps),
+            "real_cost": units.money(self.real_cost),
+            "losses_cost": units.money(self.real_cost - without_losses),
+            "household_costs": -units.money(steps["utility"].sum()),
+            "stored_value": units.money(self.stored_value),
+            "owners_bill": bills[owners].mean(),
+            "others_bill": bills[~owners].mean(),
             "welfare": units.money(steps["welfare"].sum() + self.stored_value),
             "stored_kwh": self.stored["kwh"].sum(),
             "bills": units.money(steps["revenue"].sum()),

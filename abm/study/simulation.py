@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from threadpoolctl import threadpool_limits
 
+from abm.common.estimate import Estimate, with_interval
 from abm.common.progress import Progress, renamed, silent
 from abm.policies.trained import AffinePolicy, Policy
 from abm.scenario.schema import Scenario
 from abm.scenario.setup import Setup
 from abm.sim.model import MarketModel
 from abm.sim.stores import Stores
-from abm.study.accounts import Bookkeeper
+from abm.study.billing_log import BillingLog
 from abm.study.limits import LimitsLog
 from abm.study.simulated import Simulation as Simulation
 
@@ -26,6 +27,7 @@ _CHUNK_ROWS = 250_000
 _NOT_AMOUNTS = ("step", "p_pu", "q_pu", "demand_kw", "demand_kvar", "price_p", "price_q")
 _SHOWN_DAYS = 4
 _SHOWN_PROSUMERS = 3
+_FEWEST_SPANS, _MOST_SPANS = 4, 15
 
 
 def simulate(
@@ -37,8 +39,9 @@ def simulate(
     """With a folder, also write its steps, nodes and prosumers tables, a chunk at a time."""
     model = MarketModel(scenario, policy)
     setup, log, charges = model.setup, LimitsLog(model.setup.limits), np.zeros(2)
-    stores, books = Stores(model.homes), Bookkeeper(model)
+    stores, billing = Stores(model.homes), BillingLog(model)
     total, collector = setup.simulation_steps, model.datacollector
+    scarcity = np.zeros(total)
     chunk = max(1, _CHUNK_ROWS // max(len(setup.households), len(setup.places)))
     steps, samples, by_prosumer, shown = [], [], None, _spread_out(setup)
     # A step's matrices are so small that more threads only spin, which triples the time.
@@ -49,8 +52,10 @@ def simulate(
                 model.step()
                 log.add(model.steps_done - 1, model.ac)
                 stores.add()
-                books.add()
-                charges += _charges(model)
+                billing.add()
+                prices = model.dso.price_columns()
+                charges += _charges(model, prices)
+                scarcity[model.steps_done - 1] = _scarcity_price(setup, prices)
                 progress("Simulating", model.steps_done, total)
             steps.append(collector.get_model_vars_dataframe().astype({"ac_solved": "boolean"}))
             own = collector.get_prosumer_vars_dataframe()
@@ -73,7 +78,7 @@ def simulate(
                         writers[name] = files.enter_context(writer)
                     writers[name].write_table(table)
             collector.clear()
-    by_step = pd.concat(steps, ignore_index=True)
+    by_step = pd.concat(steps, ignore_index=True).assign(scarcity_price=scarcity)
     if recording := setup.signals.recording:
         by_step["time"] = recording.evaluation.times[recording.evaluation.longest.start :][:total]
     sample, limits = (
@@ -91,7 +96,8 @@ def simulate(
         share,
         stored,
         stores.social_value,
-        books.accounts(),
+        billing.totals(),
+        log.elements(),
     ).recovering()
     if folder is not None:
         result.steps.to_parquet(folder / "steps.parquet", index=False)
@@ -107,9 +113,23 @@ def uncontrolled(policy: Policy) -> Policy | None:
 
 def on_the_grid(result: Simulation, baseline: Simulation) -> dict[str, Any]:
     """What every summary leads with: whether the feeder holds, and the gain in real money."""
-    days = len(result.steps) / result.setup.steps_per_day
-    gain = (result.real_welfare - baseline.real_welfare) / days
-    return {"limits": result.limits, "gain_per_day": gain}
+    return {"limits": result.limits, **with_interval("gain_per_day", real_gain(result, baseline))}
+
+
+def real_gain(result: Simulation, baseline: Simulation) -> Estimate:
+    """In currency a day. Its interval is by batch means, since stores link each day to the next."""
+    per_day = result.setup.steps_per_day
+    gain = (result.real_welfare - baseline.real_welfare) * per_day / len(result.steps)
+    own, other = (
+        run.setup.units.money(run.steps["utility"] - run.step_costs) for run in (result, baseline)
+    )
+    days = len(own) // per_day
+    if days < _FEWEST_SPANS:
+        return Estimate(gain, math.nan, math.nan)
+    by_day = (own - other).to_numpy()[: days * per_day].reshape(days, per_day).sum(axis=1)
+    spans = Estimate.of([span.mean() for span in np.array_split(by_day, min(days, _MOST_SPANS))])
+    half = spans.high - spans.mean
+    return Estimate(gain, gain - half, gain + half)
 
 
 def assess(scenario: Scenario, policy: Policy, progress: Progress = silent) -> dict[str, Any]:
@@ -144,11 +164,17 @@ def bills(result: Simulation, baseline: Simulation) -> pd.DataFrame:
     return pd.DataFrame(table | {name: reported[name].to_numpy() for name in reported})
 
 
-def _charges(model: MarketModel) -> tuple[float, float]:
+def _charges(model: MarketModel, prices: dict[str, np.ndarray]) -> tuple[float, float]:
     """The size of the last step's charges for voltage, and of those for energy."""
-    market, prices = model.dso.clearing, model.dso.price_columns()
+    market = model.dso.clearing
     voltage = prices["voltage_p"] * market.bus_p + prices["voltage_q"] * market.bus_q
     return np.abs(voltage).sum(), np.abs(prices["energy"] * market.bus_p).sum()
+
+
+def _scarcity_price(setup: Setup, prices: dict[str, np.ndarray]) -> float:
+    """The parts of the posted real price for voltage and congestion, where they are largest."""
+    own = (prices["voltage_p"] + prices["congestion_p"])[setup.cost.bus]
+    return float(own[np.abs(own).argmax()])
 
 
 def _add_up(own: pd.DataFrame, setup: Setup) -> pd.DataFrame:

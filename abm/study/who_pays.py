@@ -45,20 +45,20 @@ def groups_of(setup: Setup) -> dict[tuple[str, str], np.ndarray]:
 
 def yearly(run: Simulation) -> pd.DataFrame:
     """By prosumer, in currency: the `bill` and the cost `caused` in a year, and months' figures."""
-    setup, accounts, balance = run.setup, run.accounts, run.balance
+    setup, billing, balance = run.setup, run.billing, run.balance
     bills = run.by_prosumer["bill"].to_numpy()
     # What the tariff collects beyond the real cost stands for the network's, so the sums agree.
-    caused = accounts.caused(balance.real_cost, bills.sum() - balance.real_cost)
+    caused = billing.caused(balance.real_cost, bills.sum() - balance.real_cost)
     per_year = setup.units.money(YEAR_HOURS / (len(run.steps) * setup.step_hours))
-    counted = accounts.month_shares >= _LEAST_MONTH
-    months = setup.units.money(accounts.bills[counted] / accounts.month_shares[counted, None])
+    counted = billing.month_shares >= _LEAST_MONTH
+    months = setup.units.money(billing.bills[counted] / billing.month_shares[counted, None])
     several = len(months) > 1
     return pd.DataFrame(
         {
             "bill": per_year * bills,
             "caused": per_year * caused,
             "monthly_spread": months.std(axis=0) if several else math.nan,
-            "monthly_peak_kw": accounts.peak_kw[counted if several else ...].mean(axis=0),
+            "monthly_peak_kw": billing.peak_kw[counted if several else ...].mean(axis=0),
         }
     )
 
@@ -98,10 +98,8 @@ def tables(runs: Mapping[str, Simulation]) -> dict[str, pd.DataFrame]:
     homes, names, months = homes_table(setup), setup.households.names, []
     own = [pd.concat([homes, yearly(run)], axis=1).assign(tariff=n) for n, run in runs.items()]
     for name, run in runs.items():
-        accounts = run.accounts
-        for month, bills, peaks in zip(
-            accounts.months, accounts.bills, accounts.peak_kw, strict=True
-        ):
+        billing = run.billing
+        for month, bills, peaks in zip(billing.months, billing.bills, billing.peak_kw, strict=True):
             row = {"tariff": name, "month": month, "prosumer": names}
             months += [pd.DataFrame(row | {"bill": setup.units.money(bills), "peak_kw": peaks})]
     found = {"who_pays": pd.concat(own)[["tariff", *own[0].columns[:-1]]]}

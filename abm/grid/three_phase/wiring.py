@@ -15,6 +15,7 @@ from abm.grid.places import Places
 from abm.grid.three_phase.feeder import ThreePhaseFeeder
 from abm.grid.three_phase.flow import ThreePhaseFlow
 from abm.grid.three_phase.plant import ThreePhasePlant
+from abm.grid.three_phase.watched import voltage_points
 from abm.grid.wiring import Wiring
 
 _TOLERANCE = 1e-11
@@ -52,8 +53,9 @@ class ThreePhaseWiring(Wiring):
         return self._plant
 
     def limits(self, band: tuple[float, float]) -> Limits:
-        customers = self._plant.flow.node_names
-        return Limits(band, customers, self.feeder.conductors.labels, _stress)
+        customers, conductors = self._plant.flow.node_names, self.feeder.conductors
+        at = voltage_points(self.feeder, every_bus=False).bus
+        return Limits(band, customers, conductors.labels, _stress, at, conductors.bus)
 
     @property
     def distance(self) -> Floats:

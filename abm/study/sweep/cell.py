@@ -14,7 +14,7 @@ from abm.study.folder import read_summary
 from abm.study.host_search import search
 from abm.study.learn import learn
 from abm.study.recovery import solve_with_recovery
-from abm.study.run import judge
+from abm.study.run import measure
 from abm.study.simulation import assess
 from abm.study.sweep.file import leaves
 
@@ -51,7 +51,7 @@ def _cell(scenario: Scenario, job: dict[str, Any], folder: Path) -> Outcome:
         rows = [_learn(scenario, folder)]
     else:
         policy = solve_with_recovery(scenario)
-        found = judge(scenario, policy) | {"converged": policy.training["converged"]}
+        found = measure(scenario, policy) | {"converged": policy.training["converged"]}
         assessed = assess(scenario, policy)
         rows = [_numbers(found | {"gain_per_day": assessed["gain_per_day"]} | assessed["totals"])]
     return {"rows": json.loads(strict_json.dumps(rows))}

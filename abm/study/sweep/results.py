@@ -6,13 +6,12 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from abm.common.estimate import Estimate
+from abm.common.estimate import Estimate, with_interval
 from abm.scenario import settings, toml
 from abm.scenario.tariff_names import short_names
 from abm.study.findings.sweep import METRICS, label_of, unit_of
 from abm.study.folder import Draft
 from abm.study.inputs import unpack
-from abm.study.run import with_interval
 from abm.study.sweep import file, store
 from abm.study.sweep.cell import Outcome
 from abm.study.sweep.figures import draw

@@ -147,7 +147,7 @@ def test_learning_that_cannot_fit(cli, tmp_path, monkeypatch):
 
 
 def test_memory_that_runs_out_all_the_same(cli, result, monkeypatch):
-    monkeypatch.setattr("abm.study.run.judge", lambda *_: np.empty(2**59))
+    monkeypatch.setattr("abm.study.run.measure", lambda *_: np.empty(2**59))
     failed = cli("train", "small.toml", "--out=out", "--overwrite")
     assert failed.code == 1 and "The memory ran out" in failed.err
     assert (result / "certificate.json").is_file()

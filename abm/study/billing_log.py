@@ -13,7 +13,7 @@ _PEAK_SHARE = 0.01  # Of the steps: those by which the network's cost is shared 
 
 
 @dataclass(frozen=True, eq=False)
-class Accounts:
+class Billing:
     """Money is in model units, and the last axis is the prosumer."""
 
     months: tuple[str, ...]
@@ -48,7 +48,7 @@ def _shares(weights: np.ndarray) -> np.ndarray:
     return weights / total if total > 0 else np.full(len(weights), 1 / len(weights))
 
 
-class Bookkeeper:
+class BillingLog:
     """Call `add` after each step of a market whose households stay the same."""
 
     def __init__(self, model: MarketModel) -> None:
@@ -90,8 +90,8 @@ class Bookkeeper:
         keep = heapq.heappush if len(self._busiest) < self._kept else heapq.heappushpop
         keep(self._busiest, (abs(flow), readings.step, np.sign(flow) * readings.p))
 
-    def accounts(self) -> Accounts:
-        return Accounts(
+    def totals(self) -> Billing:
+        return Billing(
             self._months,
             self._shares,
             self._bills,
