@@ -14,6 +14,7 @@ from abm.common.compiler import machine
 from abm.equilibrium.compiled import engine as compiled
 from abm.equilibrium.compiled import household_formulas
 from abm.equilibrium.compiled.engine import CompiledEngine
+from abm.equilibrium.compiled.households import household_kernels
 from abm.equilibrium.torch_engine import TorchEngine
 from abm.signals.randomness import Draws
 from benchmarks.plain_torch import PlainMarket
@@ -250,7 +251,8 @@ def test_fresh_kernels_and_cached_ones_give_the_same_bits(tmp_path):
 
 def test_with_no_writable_cache_or_a_damaged_one_kernels_compile_in_memory(tmp_path, monkeypatch):
     def trained():
-        machine._load.cache_clear()
+        machine.load.cache_clear()
+        household_kernels.cache_clear()
         scenario = abm.Scenario(training={"iterations": 5, "rounds": 1, "horizon_hours": 24})
         return abm.solve_equilibrium(scenario).parameters["weights"]
 
@@ -274,8 +276,28 @@ def test_a_block_too_large_for_memory_is_played_with_fewer_lanes(monkeypatch):
     assert {block.program.lanes for block in engine._arenas[0].blocks.values()} == {2}
 
 
+@pytest.mark.parametrize(
+    ("change", "is_shared"),
+    [
+        ({"market.tariff": "flat"}, True),
+        ({"devices.battery.hours": 3}, False),
+        ({"demand.amplitude": 0.3}, False),
+        ({"devices.battery.projection": "exact"}, False),
+    ],
+)
+def test_scenarios_share_kernels_only_if_their_households_are_the_same(change, is_shared):
+    first, draws = abm.Scenario(training={"horizon_hours": 8}), Draws(0, "training", 3)
+    second, policy = first.changed(change), random_policy(first)
+    engines = fast_engine(first), fast_engine(second)
+    *_, found = (engine.play(policy, draws, EVERYTHING) for engine in engines)
+    assert_same_play(found, exact(second).play(policy, draws, EVERYTHING), 1e-11)
+    (one,), (other,) = (engine._programs.values() for engine in engines)
+    assert (one.groups is other.groups) == is_shared
+
+
 def test_rare_mixes_of_devices_share_one_kernel(monkeypatch):
     monkeypatch.setattr(household_formulas, "_MOST_GROUPS", 2)
+    monkeypatch.setattr(compiled, "household_kernels", household_kernels.__wrapped__)
     scenario, draws = houses(hours=6), Draws(0, "training", 3)
     policy, engine = random_policy(scenario), fast_engine(scenario)
     assert len(engine._households.groups(())) == 3

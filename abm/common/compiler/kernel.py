@@ -25,13 +25,16 @@ class Memory:
     In *rows*, an index leaves out the last axis, which is the lane. In a *table* it names one
     entry: a whole number, or a real one in every lane. There the last index may be `Words`, for
     each lane to read an entry of its own.
+
+    The entries along the last index lie end to end, so a constant there costs no register.
     """
 
     def __init__(self, kernel: "Kernel", slot: Slot, dtype: np.dtype, is_table: bool) -> None:
         self._kernel, self._is_table = kernel, is_table
         self._scalar = {"f4": "float", "f8": "double", "i8": "i64", "u8": "i64"}[dtype.str[1:]]
         self._address = kernel.slot(slot, "ptr")
-        self._strides = [kernel.slot(slot._replace(axis=axis)) for axis in range(slot.axes)]
+        self._strides = [kernel.slot(slot._replace(axis=axis)) for axis in range(slot.axes - 1)]
+        self._strides.append(str(dtype.itemsize * (slot.lanes or 1)))
 
     def __getitem__(self, index: Any) -> Any:
         kernel, scalar = self._kernel, self._scalar

@@ -32,31 +32,48 @@ class Slot(NamedTuple):
     """The stride that is wanted; None for the address."""
 
 
+class Invocation(NamedTuple):
+    """The address of a kernel's code, and its four arguments."""
+
+    code: int
+    slots: int
+    constants: int
+    first: int
+    last: int
+
+    def run(self) -> None:
+        _SIGNATURE(self.code)(*self[1:])
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        self.by_seat: dict[int, Any] = {}
+
+
 class Function:
     """A compiled kernel."""
 
     def __init__(self, source: str, slots: list[Slot], constants: np.ndarray) -> None:
         self._slots, self.constants = slots, constants
-        self.code = _load(source)
+        self.code = load(source)
         self._named = [(k, slot) for k, slot in enumerate(slots) if isinstance(slot.source, str)]
-        self._own = threading.local()
+        self._own = _PerThread()
 
     def bind(self, **arrays: np.ndarray) -> "Call":
         """Fix the arrays that it works on. Those that it has no use for are ignored."""
         return Call(self, arrays)
 
-    def numbers(self, arrays: dict[str, np.ndarray]) -> np.ndarray:
-        """What fills the slots when this thread calls it."""
-        if not hasattr(self._own, "numbers"):
-            self._own.scratch = scratch = {
+    def numbers(self, arrays: dict[str, np.ndarray], seat: int) -> np.ndarray:
+        """What fills the slots. Each thread has scratch rows of its own for each seat."""
+        if seat not in self._own.by_seat:
+            scratch = {
                 id(slot.source): aligned(slot.source, slot.dtype)
                 for slot in self._slots
                 if isinstance(slot.source, tuple) and slot.axis is None
             }
-            self._own.numbers = np.array(
-                [_number(s, scratch.get(id(s.source), s.source)) for s in self._slots]
-            )
-        numbers = self._own.numbers.copy()
+            fixed = [_number(s, scratch.get(id(s.source), s.source)) for s in self._slots]
+            self._own.by_seat[seat] = np.array(fixed), scratch
+        numbers = self._own.by_seat[seat][0].copy()
         for place, slot in self._named:
             if slot.axis is None:
                 _check(arrays[slot.source], slot)
@@ -68,14 +85,18 @@ class Call:
     """A kernel with its arrays. Threads may call it at once: it releases Python's lock."""
 
     def __init__(self, function: Function, arrays: dict[str, np.ndarray]) -> None:
-        self._function, self._arrays, self._own = function, arrays, threading.local()
+        self._function, self._arrays, self._own = function, arrays, _PerThread()
 
     def __call__(self, first: int = 0, last: int = 0) -> None:
-        own = self._own
-        if not hasattr(own, "addresses"):
-            own.numbers = self._function.numbers(self._arrays)
-            own.addresses = own.numbers.ctypes.data, self._function.constants.ctypes.data
-        self._function.code(*own.addresses, first, last)
+        self.invocation(first, last).run()
+
+    def invocation(self, first: int = 0, last: int = 0, seat: int = 0) -> Invocation:
+        """For `threads.run`. Those that run at the same time need different seats."""
+        known, function = self._own.by_seat, self._function
+        if seat not in known:
+            numbers, code = function.numbers(self._arrays, seat), function.code.address
+            known[seat] = (code, numbers.ctypes.data, function.constants.ctypes.data), numbers
+        return Invocation._make((*known[seat][0], first, last))
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -100,7 +121,8 @@ def _check(array: np.ndarray, slot: Slot) -> None:
     """Machine code trusts its arrays, so a wrong one must be caught here."""
     lanes = () if slot.lanes is None else (slot.lanes,)
     fits = array.dtype == slot.dtype and array.ndim == slot.axes + len(lanes)
-    packed = not array.size or array.shape[-1] == 1 or array.strides[-1] == array.itemsize
+    last = array[(0,) * (slot.axes - 1)] if fits and array.size else np.zeros(0)
+    packed = last.flags.c_contiguous
     if not (fits and packed and array.shape[slot.axes :] == lanes):
         raise TypeError(f"The kernel cannot take {array.dtype} {array.shape} as '{slot.source}'.")
 
@@ -122,7 +144,8 @@ def _target() -> binding.TargetMachine:
 
 
 @lru_cache(maxsize=1024)
-def _load(source: str) -> Any:
+def load(source: str) -> Any:
+    """The function `kernel` of this LLVM code, which takes two addresses and two numbers."""
     with _compiling:
         key = hashlib.sha256(f"{llvmlite.__version__} {_processor()} {source}".encode())
         path = cache_folder() / f"{key.hexdigest()[:40]}.kernel"
@@ -133,7 +156,9 @@ def _load(source: str) -> Any:
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _target())
         engine.add_object_file(binding.ObjectFileRef.from_data(machine_code))
         engine.finalize_object()
-        code: Any = _SIGNATURE(engine.get_function_address("kernel"))
+        address = engine.get_function_address("kernel")
+    code: Any = _SIGNATURE(address)
+    code.address = address
     code.engine = engine  # The machine code lives as long as its engine does.
     return code
 

@@ -144,6 +144,17 @@ def inputs_of(outputs: Iterable[Expression]) -> list[str]:
     return [node.name for node in nodes_of(outputs) if node.name]
 
 
+def structure(outputs: Sequence[Expression]) -> tuple[Any, ...]:
+    """A value that two traces have in common only if their outputs are the same formulas."""
+    nodes = nodes_of(outputs)
+    places = {node.number: (place,) for place, node in enumerate(nodes)}
+
+    def named(values: Iterable[Expression]) -> tuple[Any, ...]:
+        return tuple(places[x.number] if type(x) is Traced else float(x) for x in values)
+
+    return *((node.operation, node.name, named(node.operands)) for node in nodes), named(outputs)
+
+
 def degree(output: Expression, variable: Traced) -> float:
     """Of the output as a polynomial in the variable; infinite if it is none."""
     degrees = {variable.number: 1.0}

@@ -8,5 +8,5 @@ A block of rollouts is played side by side, one to each lane of a vector, in fou
 4. `households` again, backwards in time, which gives the gradient of each payoff.
 
 `household_formulas` and `market_formulas` trace, `block` lays out the memory, and `engine` spreads
-the work over threads.
+the blocks over threads.
 """

@@ -1,19 +1,18 @@
 """The kernels of one kind of play, and the memory in which they play a block of rollouts."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from abm.common.compiler.machine import Call, Function, aligned
+from abm.common.compiler.threads import Task
 from abm.equilibrium.compiled.draws import FIRST_ROLLOUT, PAST_HOURS, STEPS
 from abm.equilibrium.compiled.households import OWN_BILL, UTILITY, GroupKernels
-from abm.equilibrium.compiled.market import FEEDER_ROWS, TILE
-from abm.equilibrium.compiled.threads import in_parallel
+from abm.equilibrium.compiled.market import FEEDER_ROWS, PUBLIC_ROWS, TILE
 from abm.equilibrium.play import Excess, Play, Wanted
-from abm.signals.exogenous import Signals
 from abm.signals.randomness import Draws
 
 
@@ -73,7 +72,8 @@ def shapes(program: Program, prosumers: int, steps: int) -> dict[str, tuple[int,
     steps = tiles * in_tile
     kept = "gradient" in wanted
     found = {
-        "shared": (len(program.shared), steps, lanes),
+        "shared": (steps, len(program.shared), lanes),
+        "public": (len(PUBLIC_ROWS), steps, lanes),
         "feeder": (len(FEEDER_ROWS), steps, lanes),
         "loads": (tiles, prosumers, 2, in_tile, lanes),
         "own": (tiles, prosumers * program.deviates, 2, in_tile, lanes),
@@ -81,9 +81,9 @@ def shapes(program: Program, prosumers: int, steps: int) -> dict[str, tuple[int,
     }
     for number, kernels in enumerate(program.groups):
         members, states = len(kernels.group.members), len(kernels.group.states)
-        found[f"states {number}"] = (members, states, steps if kept else 1, lanes)
+        found[f"states {number}"] = (members, steps if kept else 1, states, lanes)
         draws = steps + PAST_HOURS + 1 if kept else 1
-        found[f"noise {number}"] = (members, len(kernels.normal_streams), draws, lanes)
+        found[f"noise {number}"] = (members, draws, len(kernels.normal_streams), lanes)
     return found
 
 
@@ -112,6 +112,7 @@ class Block:
             "start": self.start,
             "counted": self.counted,
             "shared": rows["shared"],
+            "public": rows["public"],
             "gradient": self.gradient,
             "levels": inputs.levels,
             "discount": inputs.discount,
@@ -130,32 +131,38 @@ class Block:
                 calls.append((kernels.forward.bind(**arrays, sums=sums), size))
             if "gradient" in program.wanted and kernels.backward:
                 self._backward.append((kernels.backward.bind(**arrays), size))
-        tiled = {name: _in_tiles(rows[name]) for name in ("shared", "feeder")}
+        tiled = {name: _in_tiles(rows[name]) for name in ("public", "feeder")}
         for name in ("loads", "own", "bills"):
             tiled[name] = rows[name].reshape(*rows[name].shape[:-2], TILE)
         self._market = program.market.bind(**tiled)
 
-    def play(self, signals: Signals, draws: Draws, steps: int, threads: int) -> Play:
-        """The results of up to `lanes` rollouts. The gradient is their sum, in one array."""
+    def prepare(self, draws: Draws, starts: np.ndarray, steps: int) -> None:
+        """For up to `lanes` rollouts, with the start of one for each lane."""
         program, rows, lanes = self.program, self.rows, self.program.lanes
         self.job[STEPS], self.job[FIRST_ROLLOUT] = steps, draws.first
         self.roots[:] = [draws.root(name) for name in program.roots]
-        self.start[0] = signals.starts(draws.part(0, lanes))
+        self.start[0] = starts
         self.counted[0, : draws.count], self.counted[0, draws.count :] = 1, 0
-        tiles = math.ceil(steps * lanes / TILE)
+        self._count, self._steps = draws.count, steps
+        self._tiles = tiles = math.ceil(steps * lanes / TILE)
         if used := steps % (TILE // lanes):  # The rest of the last tile must hold no stale values.
-            rows["shared"][:, steps : tiles * TILE // lanes] = 0
+            rows["public"][:, steps : tiles * TILE // lanes] = 0
             rows["loads"][tiles - 1, ..., used:, :] = rows["own"][tiles - 1, ..., used:, :] = 0
         for number in range(len(program.groups) if self._backward else 0):
-            rows[f"noise {number}"][:, :, :PAST_HOURS] = 0
+            rows[f"noise {number}"][:, :PAST_HOURS] = 0
 
-        self._signals()
-        in_parallel(_shares([call for calls in self._forward for call in calls], threads), threads)
-        in_parallel(_shares([(self._market, tiles)], threads), threads)
-        in_parallel(_shares(self._backward, threads), threads)
-        return self._results(draws.count, steps)
+    def stages(self, threads: int, seat: int = 0) -> list[list[Task]]:
+        """The four kernels in their order, each as one task for each thread from this seat on."""
+        forward = [call for calls in self._forward for call in calls]
+        shared = forward, [(self._market, self._tiles)], self._backward
+        return [
+            [[self._signals.invocation(seat=seat)]],
+            *([_share(calls, k, threads, seat + k) for k in range(threads)] for calls in shared),
+        ]
 
-    def _results(self, count: int, steps: int) -> Play:
+    def results(self) -> Play:
+        """Once all stages have run. The rollouts' summed gradient is in `gradient`."""
+        count, steps = self._count, self._steps
         wanted, discount, found = self.program.wanted, self.inputs.discount[:steps], Play()
         feeder = dict(zip(FEEDER_ROWS, self.rows["feeder"][:, :steps, :count], strict=True))
 
@@ -171,25 +178,23 @@ class Block:
             found = found._replace(potential=own - discounted(feeder["potential"]))
         if "payoffs" in wanted:
             sums = self.sums[-1, ..., :count].astype(float)
-            tiled = self.rows["bills"][: math.ceil(steps * self.program.lanes / TILE), : len(sums)]
+            tiled = self.rows["bills"][: self._tiles, : len(sums)]
             weight = np.zeros(tiled.shape[::2])
             weight.flat[:steps] = discount
             bills = sums[:, OWN_BILL] + np.einsum("ts,tnsl->nl", weight, tiled[..., :count])
             found = found._replace(payoffs=(sums[:, UTILITY] - bills).T)
         if "limits" in wanted:
             found = found._replace(limits=np.stack([feeder[n].T for n in Excess._fields], axis=-1))
-        return found._replace(gradient={"all": self.gradient.astype(float)})
+        return found
 
 
-def _shares(calls: list[tuple[Call, int]], threads: int) -> Callable[[int], None]:
-    """A job that makes one thread's share of each call's range."""
-
-    def run(thread: int) -> None:
-        for turn, (call, size) in enumerate(calls):
-            share = (thread + turn) % threads  # So that no thread gets every odd one out.
-            call(size * share // threads, size * (share + 1) // threads)
-
-    return run
+def _share(calls: list[tuple[Call, int]], thread: int, threads: int, seat: int) -> Task:
+    """One thread's share of each call's range."""
+    task = []
+    for turn, (call, size) in enumerate(calls):
+        share = (thread + turn) % threads  # So that no thread gets every odd one out.
+        task.append(call.invocation(size * share // threads, size * (share + 1) // threads, seat))
+    return task
 
 
 def _bytes(shape: tuple[int, ...], dtype: type) -> int:
@@ -202,5 +207,5 @@ def _in_tiles(rows: np.ndarray) -> np.ndarray:
 
 def _any_step(rows: np.ndarray) -> np.ndarray:
     """Rows with room for one step take every step in that place."""
-    strides = (*rows.strides[:2], 0, rows.strides[3])
-    return as_strided(rows, strides=strides) if rows.shape[2] == 1 else rows
+    strides = (rows.strides[0], 0, *rows.strides[2:])
+    return as_strided(rows, strides=strides) if rows.shape[1] == 1 else rows

@@ -5,17 +5,18 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from abm.common.compiler import threads
+from abm.common.compiler.machine import Function
 from abm.equilibrium.compiled.block import Arena, Block, Inputs, Program, bytes_needed
 from abm.equilibrium.compiled.household_formulas import (
     HouseholdFormulas,
     flat_parameters,
     shaped_parameters,
 )
-from abm.equilibrium.compiled.households import GroupKernels
+from abm.equilibrium.compiled.households import household_kernels
 from abm.equilibrium.compiled.market import compile_market
 from abm.equilibrium.compiled.market_formulas import MarketFormulas
 from abm.equilibrium.compiled.signals import SharedFormulas
-from abm.equilibrium.compiled.threads import cores, in_parallel
 from abm.equilibrium.play import Play, Wanted, noisy_actions
 from abm.policies.trained import Policy
 from abm.scenario.memory import require_memory
@@ -25,8 +26,9 @@ from abm.signals.randomness import Draws
 LANES = 16
 _MOST_BYTES = 4.2e9  # A block that would take more is played with fewer lanes.
 _SMALL_BYTES = 1e8  # Threads each take whole blocks of up to this size, and share larger ones.
-# Steps of one household or bus in all lanes, below which waking a thread takes longer.
-_WORTH_A_THREAD, _WORTH_SHARING = 3_000, 20_000
+# Steps of one household or bus in all lanes, below which handing them to a thread takes longer.
+_WORTH_A_THREAD, _WORTH_SHARING = 1_000, 6_000
+_STARTS_AHEAD = 1024
 
 _Kind = tuple[frozenset[Wanted], bool, tuple[int, ...]]
 """Of a play: what is wanted, whether there is a deviation, and the actions with noise."""
@@ -49,10 +51,12 @@ class CompiledEngine:
             self._households = HouseholdFormulas(setup, policy, self._shared.rows)
         self._markets: dict[bool, MarketFormulas] = {}
         self._market(deviates=False)
-        self._groups: dict[object, tuple[list[str], list[str], list[GroupKernels]]] = {}
+        self._signals: dict[object, Function] = {}
         self._programs: dict[object, Program] = {}
         self._inputs: dict[object, Inputs] = {}
         self._arenas: list[Arena] = []
+        self._sizes: dict[tuple[_Kind, int, int], tuple[int, int]] = {}
+        self._drawn_starts = Draws(0, "training", 0), np.zeros(0)
 
     def play(
         self,
@@ -83,26 +87,33 @@ class CompiledEngine:
             inputs.levels[:] = noise
 
         parts = [draws.part(k, min(lanes, draws.count - k)) for k in range(0, draws.count, lanes)]
-        work, apart, sharing = steps * (prosumers + setup.cost.network.work // 4), 1, 1
-        if len(parts) > 1 and size <= _SMALL_BYTES and work * len(parts) >= 2 * _WORTH_A_THREAD:
-            apart = min(cores(), len(parts))
-        elif work >= _WORTH_SHARING:
-            sharing = cores()
-        blocks = [self._block(thread, program, inputs, steps) for thread in range(apart)]
-        results = [Play()] * len(parts)
-
-        def play_blocks(thread: int) -> None:
-            for number in range(thread, len(parts), apart):
-                results[number] = blocks[thread].play(setup.signals, parts[number], steps, sharing)
-
-        in_parallel(play_blocks, apart)
-        gradient = {}
-        if "gradient" in wanted:
-            total = sum(
-                (result.gradient["all"] for result in results[1:]), results[0].gradient["all"]
-            )
-            gradient = dict(shaped_parameters(policy, total / draws.count))
+        work = steps * (prosumers + setup.cost.network.work // 4)
+        cores = threads.cores() if work >= _WORTH_A_THREAD else 1
+        apart = min(cores, len(parts)) if size <= _SMALL_BYTES else 1
+        blocks = [self._block(seat, program, inputs, steps) for seat in range(apart)]
+        results, total = [], np.zeros(blocks[0].gradient.shape)
+        for first in range(0, len(parts), apart):
+            playing = blocks[: len(parts) - first]
+            for block, part in zip(playing, parts[first:], strict=False):
+                block.prepare(part, self._starts(part, lanes), steps)
+            _run(playing, cores if work >= _WORTH_SHARING else 1)
+            for block in playing:
+                total += block.gradient
+                if kind[0] - {"gradient"}:
+                    results.append(block.results())
+        gradient = shaped_parameters(policy, total / draws.count) if "gradient" in wanted else {}
         return Play.joined(results)._replace(gradient=gradient)
+
+    def _starts(self, draws: Draws, count: int) -> np.ndarray:
+        """`Signals.starts`, drawn for many rollouts ahead: a few cost as much as a thousand."""
+        known, starts = self._drawn_starts
+        place = draws.first - known.first
+        if (known.seed, known.purpose) != (draws.seed, draws.purpose) or not (
+            0 <= place <= known.count - count
+        ):
+            known, place = draws.part(0, _STARTS_AHEAD), 0
+            self._drawn_starts = known, (starts := self.setup.signals.starts(known))
+        return starts[place : place + count]
 
     def _flat(self, policy: Policy) -> np.ndarray:
         return flat_parameters(policy, self.dtype)
@@ -110,6 +121,8 @@ class CompiledEngine:
     def _lanes(self, kind: _Kind, rollouts: int, steps: int) -> tuple[int, int]:
         """The rollouts in a block, and the memory that it takes."""
         prosumers, lanes = len(self.setup.households), LANES if rollouts > 2 else 1
+        if (key := (kind, lanes, steps)) in self._sizes:
+            return self._sizes[key]
         program = self._program(*kind, lanes)
         while (
             size := bytes_needed(program._replace(lanes=lanes), prosumers, steps, self.dtype)
@@ -119,41 +132,29 @@ class CompiledEngine:
                 require_memory(size, job, "Lower training.horizon_hours, or raise step_minutes.")
                 break
             lanes //= 2
-        return lanes, size
+        return self._sizes.setdefault(key, (lanes, size))
 
     def _program(
         self, wanted: frozenset[Wanted], deviates: bool, noisy: tuple[int, ...], lanes: int
     ) -> Program:
         key = wanted, deviates, noisy, lanes
         if key not in self._programs:
-            shared, roots, groups = self._household_kernels(noisy, lanes)
+            streams = tuple(stream.name for stream in self._shared.streams.values())
+            shape = self.setup.signals.steps_per_hour, self.dtype, lanes
+            shared, roots, groups = household_kernels(self._households, noisy, streams, *shape)
+            if (noisy, lanes) not in self._signals:
+                self._signals[noisy, lanes] = self._shared.compile(shared, roots, self.dtype, lanes)
             self._programs[key] = Program(
                 wanted,
                 deviates,
                 lanes,
                 shared,
                 roots,
-                self._shared.compile(shared, roots, self.dtype, lanes),
+                self._signals[noisy, lanes],
                 groups,
-                compile_market(self.setup.cost, self._market(deviates), wanted, shared, self.dtype),
+                compile_market(self.setup.cost, self._market(deviates), wanted, self.dtype),
             )
         return self._programs[key]
-
-    def _household_kernels(
-        self, noisy: tuple[int, ...], lanes: int
-    ) -> tuple[list[str], list[str], list[GroupKernels]]:
-        """With the names of the shared signals and the random streams that are read."""
-        if (noisy, lanes) not in self._groups:
-            formulas, groups = self._households, self._households.groups(noisy)
-            read = [name for group in groups for name in group.inputs("shared")]
-            shared = ["lmp", "hour", "day", *(name.removeprefix("shared ") for name in read)]
-            streams = [formulas.streams[name] for group in groups for name in group.inputs("draw")]
-            roots = [stream.name for stream in (*self._shared.streams.values(), *streams)]
-            shared, roots = list(dict.fromkeys(shared)), list(dict.fromkeys(roots))
-            shape = self.setup.signals.steps_per_hour, self.dtype, lanes
-            kernels = [GroupKernels(formulas, group, shared, roots, *shape) for group in groups]
-            self._groups[noisy, lanes] = shared, roots, kernels
-        return self._groups[noisy, lanes]
 
     def _market(self, deviates: bool) -> MarketFormulas:
         if deviates not in self._markets:
@@ -179,13 +180,23 @@ class CompiledEngine:
             )
         return self._inputs[period]
 
-    def _block(self, thread: int, program: Program, inputs: Inputs, steps: int) -> Block:
-        if thread == len(self._arenas):
+    def _block(self, seat: int, program: Program, inputs: Inputs, steps: int) -> Block:
+        if seat == len(self._arenas):
             self._arenas.append(Arena())
-        arena, key = self._arenas[thread], (id(program), id(inputs))
+        arena, key = self._arenas[seat], (id(program), id(inputs))
         if key not in arena.blocks or arena.blocks[key].capacity < steps:
             arena.blocks[key] = Block(program, inputs, arena, steps)
         return arena.blocks[key]
+
+
+def _run(blocks: list[Block], cores: int) -> None:
+    """Each block on a thread of its own; a single one is shared by all."""
+    if len(blocks) == 1 and cores > 1:
+        for tasks in blocks[0].stages(cores):
+            threads.run(tasks)
+    else:
+        whole = (block.stages(1, seat) for seat, block in enumerate(blocks))
+        threads.run([[call for (task,) in stages for call in task] for stages in whole])
 
 
 @contextmanager

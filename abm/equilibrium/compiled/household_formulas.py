@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm.common.compiler.arrays import TracedArray
-from abm.common.compiler.tracing import Evaluation, Expression, Graph, Traced, inputs_of
+from abm.common.compiler.tracing import Evaluation, Expression, Graph, Traced, inputs_of, structure
 from abm.equilibrium.play import exploration_stream
 from abm.policies.trained import Policy
 from abm.scenario.setup import Setup
@@ -58,7 +58,10 @@ class Group:
 
 
 class HouseholdFormulas:
-    """Raises whatever a formula raises when it meets traced values."""
+    """Raises whatever a formula raises when it meets traced values.
+
+    Two are equal if they compute the same from the same numbers, and so can share their kernels.
+    """
 
     def __init__(self, setup: Setup, policy: Policy, shared: Iterable[str]) -> None:
         self.graph = graph = Graph()
@@ -105,6 +108,19 @@ class HouseholdFormulas:
             raise TypeError("it adds up over households")
         for name, values in graph.arrays.items():
             self.sizes[name] = np.broadcast_to(values, len(homes))
+        everyone = self._everyone
+        arrays = (*self.sizes.items(), *self._owns.items(), *self.profile_rows.items())
+        self._identity = (
+            structure([*everyone.outputs, *(x for state in everyone.states for x in state[:2])]),
+            tuple((name, np.asarray(values, float).tobytes()) for name, values in arrays),
+            tuple(self.streams.items()),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HouseholdFormulas) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def groups(self, noisy: Iterable[int]) -> list[Group]:
         """By the devices that they own; the rarest mixes share one. `noisy` actions explore."""

@@ -4,21 +4,21 @@ Both take a range of the group's members. The last axis of all rows is the lane.
 
     parameters  [prosumer, weight]      the policies
     levels      [prosumer, action]      of their exploration
-    shared      [name, step]            the signals that all share
+    shared      [step, name]            the signals that all share
     profile ... [series, step]          the households' own series, over the whole period
     start       [1]                     the step of that period at which each lane starts
     discount    [step]                  each step's weight, times its hours
     loads       [tile, prosumer, part, step in the tile]
                                         p and q; for the adjoint, the bill's derivatives in them
     sums        [prosumer, part]        the discounted utility, and the household's own bill
-    states      [member, state, step]   kept for the adjoint, like
-    noise       [member, name, draw]    the normal draws, after `PAST_HOURS` zeros
+    states      [member, step, state]   kept for the adjoint, like
+    noise       [member, draw, name]    the normal draws, after `PAST_HOURS` zeros
     counted     [1]                     1 in the lanes that hold a rollout
     gradient    [prosumer, weight]      of the payoff, summed over those lanes
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,28 @@ P, Q = range(2)
 UTILITY, OWN_BILL = range(2)
 
 _AHEAD = 8  # Steps.
+
+
+@lru_cache(maxsize=8)
+def household_kernels(
+    formulas: HouseholdFormulas,
+    noisy: tuple[int, ...],
+    shared_streams: tuple[str, ...],
+    steps_per_hour: int,
+    dtype: type,
+    lanes: int,
+) -> tuple[list[str], list[str], list["GroupKernels"]]:
+    """The names of the shared signals and of the random streams that are read, and the kernels.
+
+    They are kept, since the next tariff, stage or evaluation mostly has the same households.
+    """
+    groups = formulas.groups(noisy)
+    read = [name.removeprefix("shared ") for group in groups for name in group.inputs("shared")]
+    streams = [formulas.streams[name].name for group in groups for name in group.inputs("draw")]
+    shared = list(dict.fromkeys(["day", *read]))
+    roots = list(dict.fromkeys([*shared_streams, *streams]))
+    shape = steps_per_hour, dtype, lanes
+    return shared, roots, [GroupKernels(formulas, group, shared, roots, *shape) for group in groups]
 
 
 class GroupKernels:
@@ -71,11 +93,11 @@ class GroupKernels:
             for time in kernel.loop(0, code.draws.steps):
                 known = {s.now.name: now.value for s, now in zip(group.states, states, strict=True)}
                 for row, value in enumerate(known.values()):
-                    code.states[member, row, time] = value
+                    code.states[member, time, row] = value
                 for row, (name, normal) in enumerate(normals.items()):
                     normal.advance(time)
                     place = time // normal.steps_per_draw + PAST_HOURS
-                    code.noise[member, row, place] = normal.lagged[0].value
+                    code.noise[member, place, row] = normal.lagged[0].value
                     for stream in self.normal_streams[name]:
                         known[f"draw {stream.label}"] = normal.lagged[-stream.shift].value
                 value_of = home.at(time, known)
@@ -138,12 +160,12 @@ class GroupKernels:
     def _recorded(self, code: "_Code", member: Any, time: Any) -> dict[str, Any]:
         """What the forward pass kept of a step."""
         states = enumerate(self.group.states)
-        known = {state.now.name: code.states[member, row, time] for row, state in states}
+        known = {state.now.name: code.states[member, time, row] for row, state in states}
         for row, streams in enumerate(self.normal_streams.values()):
             for stream in streams:
                 draw = time // self.steps_per_hour if stream.clock == "hour" else time
                 place = draw + (PAST_HOURS + stream.shift)
-                known[f"draw {stream.label}"] = code.noise[member, row, place]
+                known[f"draw {stream.label}"] = code.noise[member, place, row]
         return known
 
 
@@ -193,7 +215,7 @@ class _Home:
         """The formulas at one step. Weights are read where they are used: registers are scarce."""
         code = self._code
         if self._daily.today:
-            self._daily.move_to(code.shared[code.of.shared.index("day"), time])
+            self._daily.move_to(code.shared[time, code.of.shared.index("day")])
 
         def read(name: str) -> Any:
             kind, _, key = name.partition(" ")
@@ -205,7 +227,7 @@ class _Home:
                 table, row, start = self._profiles[name]
                 return table[row, start + time]
             if kind == "shared":
-                return code.shared[code.of.shared.index(key), time]
+                return code.shared[time, code.of.shared.index(key)]
             return self._daily.today[self._streams[name]].value
 
         return Evaluation(read, self.fixed.known)

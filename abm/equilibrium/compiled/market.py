@@ -4,7 +4,7 @@ No step depends on another, so a tile is just the next `TILE` numbers of a row.
 
     loads    [tile, prosumer, part]  the metered p and q
     own      [tile, prosumer, part]  the loads to bill, which the bill's derivatives replace
-    shared   [name, tile]            the signals that all share
+    public   [row, tile]             the signals of `PUBLIC_ROWS`
     bills    [tile, prosumer]
     feeder   [row, tile]             the rows of `FEEDER_ROWS`
 """
@@ -25,6 +25,7 @@ from abm.market.clearing import DsoCost
 from abm.market.kernel import Cleared, GridKernel
 
 TILE = 32
+PUBLIC_ROWS = ("lmp", "hour")
 FEEDER_ROWS = ("welfare", "potential", *Excess._fields)
 
 
@@ -32,13 +33,12 @@ def compile_market(
     dso: DsoCost,
     formulas: MarketFormulas,
     wanted: Collection[str],
-    shared: Sequence[str],
     dtype: type,
 ) -> Function:
     kernel = Kernel(dtype, TILE)
     bills, feeder = kernel.array("bills", 2), kernel.array("feeder", 2)
     for tile in kernel.loop(kernel.first, kernel.last):
-        market = _Tile(kernel, tile, dso, formulas, wanted, shared)
+        market = _Tile(kernel, tile, dso, formulas, wanted)
         for name, (value,) in formulas.of_feeder.items():
             if name in wanted:
                 feeder[FEEDER_ROWS.index(name), tile] = Evaluation(market.known.__getitem__)(value)
@@ -81,13 +81,12 @@ class _Tile:
         dso: DsoCost,
         formulas: MarketFormulas,
         wanted: Collection[str],
-        shared: Sequence[str],
     ) -> None:
         self.kernel, self.tile, self.dso, self.formulas = kernel, tile, dso, formulas
         self.loads, self.own = kernel.array("loads", 3), kernel.array("own", 3)
         self.needed, self.bus = formulas.inputs(wanted), kernel.table(dso.bus)
-        rows = kernel.array("shared", 2)
-        self.known = {f"shared {name}": rows[shared.index(name), tile] for name in ("lmp", "hour")}
+        rows = kernel.array("public", 2)
+        self.known = {f"shared {name}": rows[row, tile] for row, name in enumerate(PUBLIC_ROWS)}
         self.on_losses = (1 - dso.voltage_weight) * self.known["shared lmp"]
         watched: tuple[Quantity, ...] = ("deviation", "flow_squared") if "limits" in wanted else ()
         if watched or any(name.startswith(("grid ", "probe")) for name in self.needed):

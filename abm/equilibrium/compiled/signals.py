@@ -9,6 +9,7 @@ from abm.common.compiler.kernel import Kernel
 from abm.common.compiler.machine import Function
 from abm.common.compiler.tracing import Evaluation, Expression, Graph, inputs_of
 from abm.equilibrium.compiled.draws import DrawKernel, NormalDraws, by_name
+from abm.equilibrium.compiled.market import PUBLIC_ROWS
 from abm.signals.exogenous import Signals
 
 
@@ -28,14 +29,15 @@ class SharedFormulas:
     def compile(
         self, names: Sequence[str], roots: Sequence[str], dtype: type, lanes: int
     ) -> Function:
-        """Fills `shared` [name, step].
+        """Fills `shared` [step, name] for the households, and `public` [row, step] for the market.
 
         Each rollout starts at the hour in `start`, or at that step of `recorded` [column, step].
         """
         kernel, per_hour = Kernel(dtype, lanes), self.signals.steps_per_hour
         shared, recorded = kernel.array("shared", 2), kernel.array("recorded", 2, table=True)
+        public = kernel.array("public", 2)
         draws, start = DrawKernel(kernel, roots), kernel.array("start", 1, np.float64)[0]
-        needed = inputs_of(self.rows[name] for name in names)
+        needed = inputs_of(self.rows[name] for name in (*names, *PUBLIC_ROWS))
         used = by_name(self.streams[label] for label in needed if label in self.streams)
         noise = {name: NormalDraws(draws, streams, per_hour) for name, streams in used.items()}
 
@@ -57,5 +59,7 @@ class SharedFormulas:
                 stream.advance(time)
             value_of = Evaluation(read)
             for row, name in enumerate(names):
-                shared[row, time] = value_of(self.rows[name])
+                shared[time, row] = value_of(self.rows[name])
+            for row, name in enumerate(PUBLIC_ROWS):
+                public[row, time] = value_of(self.rows[name])
         return kernel.compile()
