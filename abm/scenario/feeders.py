@@ -17,12 +17,13 @@ from abm.scenario.timeline import cached
 def read_feeder(scenario: Settings) -> AnyFeeder:
     settings = scenario.feeder
     source, phases, files = settings.source, settings.phases, [settings.source]
-    if is_model(source):
-        files = [str(path) for path, *_ in model_stamps(source)]
-    elif phases == "single":
+    ratios = settings.r0_ratio, settings.x0_ratio
+    if phases == "single":
         phases = "three"  # It is the households that go onto single phases, not whole loads.
-    arguments = *settings.table_units, phases, settings.r0_ratio, settings.x0_ratio
-    return cached(load_feeder, source, *arguments, files=files)
+    if is_model(source):  # It is three-phase, and all its lines have zero-sequence data.
+        files = [str(path) for path, *_ in model_stamps(source)]
+        phases, ratios = "auto" if phases == "three" else phases, (None, None)
+    return cached(load_feeder, source, *settings.table_units, phases, *ratios, files=files)
 
 
 def places_of(feeder: AnyFeeder) -> Places:

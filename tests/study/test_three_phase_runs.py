@@ -138,3 +138,10 @@ def test_a_model_takes_newcomers_survives_collapse_and_is_drawn(village):
     assert max(model_diagrams([model], [""], "voltage")[0]["shades"]) == -1
     with pytest.raises(abm.InputError, match="for balanced feeders"):
         abm.MarketModel(scenario(village, ac={"engine": "pandapower"}))
+
+
+def test_the_street_study_takes_an_opendss_model_as_its_only_change(village_file):
+    setup = abm.Scenario.load("street", {"feeder.source": str(village_file)}).setup
+    phases = dict(zip(setup.places.names, setup.places.phases, strict=True))
+    assert [phases[f"shop.{phase}"] for phase in "abc"] == ["a", "b", "c"]
+    assert phases["cottage"] == "a" and phases["saw"] == "a-b-c"
