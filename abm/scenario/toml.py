@@ -52,6 +52,8 @@ def find(source: str | Path) -> Path:
 
 def read(path: Path) -> dict[str, Any]:
     """The tables of a file, with the paths in them made absolute."""
+    if path.suffix.lower() == ".zip":
+        raise InputError(f"{path} is a zip. Unpack it, and give the folder that has {FILE_NAME}.")
     text = read_text(path, max_bytes=_MOST_BYTES)
     try:
         # Text pasted from a web page has no-break spaces, which TOML allows only in quotes.
