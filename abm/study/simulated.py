@@ -11,6 +11,12 @@ from abm.scenario.setup import Setup
 from abm.study.billing_log import Billing
 
 
+def import_cost(setup: Setup, lmp: Any, imported: Any) -> Any:
+    """Of one step or of each of many, in model units."""
+    price = lmp + setup.cost.price_slope * imported / 2
+    return (1 - setup.cost.voltage_weight) * price * imported * setup.step_hours
+
+
 @dataclass(frozen=True, eq=False)
 class Simulation:
     """What stays in memory of a run, in model units."""
@@ -47,16 +53,15 @@ class Simulation:
     @property
     def step_costs(self) -> pd.Series:
         """Of the import, and so of energy and losses; AC where it has a solution."""
-        return self._cost_of(self.steps["ac_import_pu"].fillna(self.steps["import_pu"]))
+        return import_cost(
+            self.setup,
+            self.steps["lmp"],
+            self.steps["ac_import_pu"].fillna(self.steps["import_pu"]),
+        )
 
     @property
     def real_cost(self) -> float:
         return float(self.step_costs.sum())
-
-    def _cost_of(self, imported: pd.Series) -> pd.Series:
-        setup = self.setup
-        price = self.steps["lmp"] + setup.cost.price_slope * imported / 2
-        return (1 - setup.cost.voltage_weight) * price * imported * setup.step_hours
 
     @property
     def bills(self) -> np.ndarray:
@@ -108,7 +113,9 @@ class Simulation:
         has_ac, rated = setup.scenario.ac.engine != "off", self.limits["rated"]
         kwh = units.base_kw * setup.step_hours
         amounts = self.by_prosumer.drop(columns=["bill", "utility", "energy_kwh"]).sum()
-        without_losses = self._cost_of(steps["import_pu"] - steps["losses_pu"]).sum()
+        without_losses = import_cost(
+            self.setup, self.steps["lmp"], steps["import_pu"] - steps["losses_pu"]
+        ).sum()
         bills = units.money(self.by_prosumer["bill"])
         owners = setup.households.device_counts + np.zeros(len(bills)) > 0
         return {
