@@ -79,9 +79,7 @@ def _compare(
     first = next(iter(variants))
     summary, rows = describe(scenario), []
     notes = [note for variant in variants.values() for note in variant.setup.notes]
-    with trials(scheduler, evaluating=True, progress=progress) as place:
-        for name, variant in variants.items():
-            place.expect(name, variant)
+    with trials(scheduler, evaluating=True, progress=progress, all_of=variants) as place:
         stage = renamed(progress, "Simulating the baseline")
         idle = simulate(without_limits(variants[first]), None, progress=stage)
         found = {name: place.result(name, variant) for name, variant in variants.items()}

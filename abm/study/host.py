@@ -23,8 +23,9 @@ from abm.study.inputs import Inputs
 from abm.study.run import describe
 from abm.study.sweep import run_plan, store
 from abm.study.sweep.cell import Outcome
-from abm.study.sweep.plan import Plan, Point, is_built_in
+from abm.study.sweep.plan import Plan, Point
 from abm.study.variants import variants_of, with_tariffs
+from abm.study.workers import is_built_in
 
 PLACEMENTS, RESOLUTION = 3, 0.05
 _MOST_PLACEMENTS = 1000

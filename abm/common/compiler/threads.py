@@ -99,11 +99,20 @@ _reserved: list[int] = []
 
 def cores() -> int:
     """How many threads may run: as the environment says, else one for each core."""
+    return max(1, (threads_asked_for() or all_cores()) - sum(_reserved))
+
+
+def threads_asked_for() -> int | None:
     for name in ("ABM_THREADS", "NUMBA_NUM_THREADS"):
         if (given := os.environ.get(name, "").strip()).isdecimal():
-            return max(1, int(given) - sum(_reserved))
+            return max(1, int(given))
+    return None
+
+
+def all_cores() -> int:
+    """Those that this process may use."""
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-    return max(1, (len(allowed) or os.cpu_count() or 1) - sum(_reserved))
+    return len(allowed) or os.cpu_count() or 1
 
 
 @contextmanager

@@ -15,17 +15,14 @@ from typing import Any, NamedTuple
 from abm import __version__
 from abm.common.errors import InputError
 from abm.common.progress import Progress
-from abm.market.cost import COSTS
-from abm.market.tariffs import TARIFFS
-from abm.policies.trained import POLICIES
 from abm.scenario import toml
 from abm.scenario.memory import TooLargeError, needs
 from abm.scenario.schema import Scenario
-from abm.scenario.tariff_names import parts_of
 from abm.study.compare import DEFAULT_TARIFFS
 from abm.study.inputs import Inputs, map_paths
 from abm.study.run import describe
 from abm.study.sweep.file import Axis, SweepFile, dotted, leaves
+from abm.study.workers import is_built_in
 
 _MOST_BUILT = 200
 _MOST_PROBLEMS = 5
@@ -153,15 +150,6 @@ def _build(point: Point, scenario: Scenario, command: str) -> None:
         point.facts = describe(scenario)
     parts = needs(scenario, point.facts["households"], point.facts["buses"])
     point.bytes = sum(part.bytes for part in parts)
-
-
-def is_built_in(scenario: Scenario, tariffs: tuple[str, ...]) -> bool:
-    market = scenario.market
-    names = (part for each in (market.tariff, *market.compare, *tariffs) for part in parts_of(each))
-    classes: list[type] = [TARIFFS[name] for name in names if name in TARIFFS]
-    classes.append(COSTS[scenario.market.cost])
-    others = [POLICIES[scenario.training.policy], *map(type, scenario.devices.values())]
-    return all(kind.__module__.startswith("abm.") for kind in (*classes, *others))
 
 
 def _hopeless(points: list[Point], labels: dict[str, list[Label]]) -> Iterator[str]:
