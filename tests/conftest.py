@@ -27,6 +27,26 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _thumbnails():
+    """Folders get their figures tiny and with no layout, which halves the time of a short run."""
+    from abm.study.folder import Draft
+
+    def write_figure(draft, name, figure):
+        figure.set_layout_engine("none")
+        figure.savefig(draft.path / f"{name}.png", dpi=20)
+
+    with pytest.MonkeyPatch.context() as patch:
+        whole = Draft.write_figure
+        patch.setattr(Draft, "write_figure", write_figure)
+        yield whole
+
+
+@pytest.fixture
+def whole_figures(_thumbnails, monkeypatch):
+    monkeypatch.setattr("abm.study.folder.Draft.write_figure", _thumbnails)
+
+
 class Outcome(NamedTuple):
     code: int
     out: str

@@ -11,6 +11,8 @@ from abm.cli.shell import (
     ScenarioFile,
     Scheduler,
     Settings,
+    Without,
+    changes,
     finish,
     progress_bars,
     split_tariffs,
@@ -33,6 +35,7 @@ def compare(
     out: Out = None,
     overwrite: Overwrite = False,
     scheduler: Scheduler = None,
+    without: Without = None,
     as_json: Json = False,
 ) -> None:
     """Put the equilibria of several tariffs side by side, on the same draws.
@@ -42,7 +45,7 @@ def compare(
     from abm.scenario.schema import Scenario
     from abm.study import compare as study
 
-    loaded = Scenario.load(scenario, settings or ())
+    loaded = Scenario.load(scenario, changes(settings, without))
     names = None if tariffs is None else split_tariffs(tariffs)
     with progress_bars() as progress:
         folder = study.compare(

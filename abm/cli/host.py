@@ -14,6 +14,7 @@ from abm.cli.shell import (
     split_tariffs,
 )
 from abm.cli.sweep import Fresh, Replace, SweepOut, Workers
+from abm.study.host_defaults import PLACEMENTS, RESOLUTION
 
 
 def host(
@@ -24,10 +25,12 @@ def host(
     tariffs: Annotated[
         str | None, typer.Option(metavar="A,B,...", help="Names or files. Default: as in compare.")
     ] = None,
-    placements: Annotated[int, typer.Option(metavar="N", help="Draws of who the owners are.")] = 3,
+    placements: Annotated[
+        int, typer.Option(metavar="N", help="Draws of who the owners are.")
+    ] = PLACEMENTS,
     resolution: Annotated[
         float, typer.Option(metavar="SHARE", help="How closely to find the largest share.")
-    ] = 0.05,
+    ] = RESOLUTION,
     settings: Settings = None,
     out: SweepOut = None,
     workers: Workers = None,

@@ -34,6 +34,12 @@ Out = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Use the Dask cluster with this scheduler.")
 ]
+Without = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DEVICES", help="Also solve the feeder without these, as in ev or ev,heat_pump."
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result in --out.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
@@ -54,11 +60,12 @@ def say(*lines: str) -> None:
 
 def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table whose first column names the rows."""
-    table, screen = Table(box=box.SIMPLE_HEAD), console()
+    table, screen = Table(box=box.SIMPLE_HEAD, show_edge=False), console()
     cells = [[str(cell) for cell in row] for row in rows]
     widths = []
     for index, column in enumerate(zip(header, *cells, strict=True)):
-        widths.append(max(min(cell_len(text), _NEVER_WRAPPED) for text in column))
+        words = (*column[0].split(), *column[1:])  # A heading may wrap between its words.
+        widths.append(max((min(cell_len(text), _NEVER_WRAPPED) for text in words), default=0))
         side: Any = "right" if index else "left"
         table.add_column(column[0], justify=side, overflow="fold", min_width=widths[-1])
     for row in cells:
@@ -66,6 +73,11 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     # A table wider than the screen reads better than numbers broken over lines.
     screen.width = max(screen.width, sum(widths) + 3 * len(widths) + 1)
     screen.print(table, crop=False)
+
+
+def changes(settings: list[str] | None, without: str | None) -> list[str]:
+    """--without is short for a --set."""
+    return [*(settings or ()), *([] if without is None else [f"evaluation.without={without}"])]
 
 
 def split_tariffs(text: str) -> list[str]:
@@ -101,25 +113,40 @@ def progress_bars() -> Iterator[Callback]:
 
 def finish(folder: Path, as_json: bool) -> None:
     """Print the result that a command wrote to a folder."""
-    from abm.study.folder import read_summary
+    from abm.study.folder import PAGE, read_summary
 
     show({**read_summary(folder), "folder": folder}, as_json)
     if not as_json:
         say(f"Written to {folder}")
+        if (folder / PAGE).is_file():
+            say(f"The report is {folder / PAGE}")
 
 
 def show(summary: Mapping[str, Any], as_json: bool) -> None:
     """Print a summary as JSON, or in words and tables."""
     from abm.study.findings import findings_of
+    from abm.study.findings.parts import MODEL_UNITS
 
     if as_json:
         print_json(summary)
         return
     findings = findings_of(summary)
     say(*findings.answer)
-    for table in findings.tables:
+    certificate = findings.certificate
+    for topic in findings.topics:
+        say("")
+        console().print(topic.question, style="bold red" if topic.is_warning else "bold")
+        say(*topic.lines)
+        if topic.question == MODEL_UNITS:
+            say(*certificate)
+            certificate = ()
+    for table in (table for table in findings.all_tables if not table.is_detail):
+        if table.is_left_to_file:
+            say("", f"{table.title}: {table.file} has all {len(table.rows):,} rows.")
+            continue
         say("", table.title)
         show_table(table.header, table.rows[:_MOST_ROWS])
         if len(table.rows) > _MOST_ROWS:
             say(f"  ... and {len(table.rows) - _MOST_ROWS:,} more rows, which the folder has.")
-    say(*findings.certificate, *findings.ac_check, *(f"Note: {note}" for note in findings.notes))
+    say("", *certificate, *findings.ac_check)
+    say(*(f"Note: {note}" for note in findings.notes))

@@ -5,7 +5,17 @@ from typing import Annotated
 
 import typer
 
-from abm.cli.shell import Json, Out, Overwrite, ScenarioFile, Settings, finish, progress_bars
+from abm.cli.shell import (
+    Json,
+    Out,
+    Overwrite,
+    ScenarioFile,
+    Settings,
+    Without,
+    changes,
+    finish,
+    progress_bars,
+)
 
 
 def simulate(
@@ -14,6 +24,7 @@ def simulate(
     settings: Settings = None,
     out: Out = None,
     overwrite: Overwrite = False,
+    without: Without = None,
     as_json: Json = False,
 ) -> None:
     """Simulate a stored policy, by default in the scenario stored with it.
@@ -31,7 +42,7 @@ def simulate(
     stored, beside = Policy.load(policy), policy if policy.is_dir() else policy.parent
     if scenario is None and (beside / toml.FILE_NAME).is_file():
         scenario = beside
-    loaded = Scenario.load(scenario, settings or ())
+    loaded = Scenario.load(scenario, changes(settings, without))
     with progress_bars() as progress:
         folder = study.run(loaded, out, policy=stored, overwrite=overwrite, progress=progress)
     finish(folder, as_json)

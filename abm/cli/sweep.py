@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from abm.cli.shell import Json, Scheduler, Settings, finish, progress_bars, say
+from abm.cli.shell import Json, Scheduler, Settings, finish, progress_bars
 
 SweepFile = Annotated[
     Path,
@@ -49,7 +49,6 @@ def sweep(
     Example: abm sweep tariff-study --set sweep.seeds=3 --out runs/out/tariffs
     """
     from abm.study import sweep as study
-    from abm.study.report import PAGE
 
     with progress_bars() as progress:
         folder = study.sweep(
@@ -63,5 +62,3 @@ def sweep(
             progress=progress,
         )
     finish(folder, as_json)
-    if not as_json and (folder / PAGE).is_file():
-        say(f"The report is {folder / PAGE}")

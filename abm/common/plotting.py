@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from matplotlib import colormaps
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which people with colour blindness can tell apart.
@@ -28,7 +29,9 @@ SERIES = ("#44AA99", "#882255", "#C9B458", "#7788CC", "#117733", "#AA4499")
 
 # Scales. What lies beyond a limit is given a value beyond the scale's end.
 VOLTAGE_SCALE = colormaps["viridis"].with_extremes(under=BROKEN, over=BROKEN, bad="#DDDDDD")
-LOADING_SCALE = colormaps["cividis_r"].with_extremes(over=BROKEN, bad="#DDDDDD")
+LOADING_SCALE = LinearSegmentedColormap.from_list(
+    "loading", ["#A9C4D8", "#4E7596", "#0B1B2B"]
+).with_extremes(over=BROKEN, bad="#C8C8C8")
 PRICE_SCALE = colormaps["PuOr"].with_extremes(bad="#DDDDDD")
 """Centred on zero: purple is a charge for drawing power, and brown a reward."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from abm.common.plotting import BLUE, GREY, ORANGE, literal, new_figure
+from abm.common.plotting import GREY, SERIES, VOLTAGE_SCALE, literal, new_figure
 from abm.grid.elements import Floats
 from abm.grid.layout import has_map, positions
 from abm.grid.survey import Survey
@@ -29,7 +29,7 @@ def draw_feeder(axis: Any, feeder: BusTree, values: Floats, label: str) -> None:
 
     load = np.abs(feeder.load_mw)
     sizes = (22 + 110 * np.sqrt(load / (load.max() or 1))) * crowd
-    dots = axis.scatter(*points.T, c=values, s=sizes, cmap="viridis", linewidths=0, zorder=2)
+    dots = axis.scatter(*points.T, c=values, s=sizes, cmap=VOLTAGE_SCALE, linewidths=0, zorder=2)
     axis.scatter(
         *points[roots].T, marker="s", s=130, facecolors="none", edgecolors="black", zorder=3
     )
@@ -84,8 +84,8 @@ def survey_figure(survey: Survey) -> Figure:
     )
 
     depth, below = feeder.depth, np.flatnonzero(feeder.parent >= 0)
-    profiles = [("Linear model", survey.linear_voltage, ORANGE)]
-    for name, voltage, colour in profiles + ([("AC", ac.voltage, BLUE)] if ac else []):
+    profiles = [("Linear model", survey.linear_voltage, SERIES[2])]
+    for name, voltage, colour in profiles + ([("AC", ac.voltage, SERIES[1])] if ac else []):
         points = np.column_stack([depth, voltage])
         paths = list(np.stack([points[feeder.parent[below]], points[below]], axis=1))
         bottom.add_collection(LineCollection(paths, colors=colour, linewidths=1.1, label=name))

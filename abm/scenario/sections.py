@@ -173,6 +173,16 @@ class EvaluationSettings(Section):
 
     rollouts: int = Field(default=1000, ge=2, description="Rollouts behind each mean and interval.")
     nash_gap: bool = Field(default=True, description="Whether a run estimates its Nash gap.")
+    without: tuple[str, ...] | None = Field(
+        default=None,
+        description="Devices by name. `run`, `simulate` and `compare` also solve the feeder "
+        "[without them](results.md#without-the-new-devices).",
+    )
+
+    @field_validator("without", mode="before")
+    @classmethod
+    def _split_names(cls, names: Any) -> Any:
+        return names.replace(",", " ").split() if isinstance(names, str) else names
 
 
 class AcSettings(Section):

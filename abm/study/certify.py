@@ -14,11 +14,10 @@ from abm.equilibrium.certificate import certify
 from abm.policies import storage
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
-from abm.study.folder import FORMAT_VERSION, checksum, read_record, read_summary
+from abm.study.certificate_file import CERTIFICATE, read_certificate
+from abm.study.folder import FORMAT_VERSION, checksum, read_summary
 from abm.study.run import describe
 from abm.study.simulation import assess
-
-CERTIFICATE = "certificate.json"
 
 
 def certify_folder(
@@ -70,16 +69,3 @@ def certify_folder(
             summary["notes"].append(f"The certificate could not be kept in {folder}: {error}")
             text = strict_json.dumps(summary)
     return json.loads(text)
-
-
-def read_certificate(folder: Path) -> dict[str, Any] | None:
-    """The certificate kept in a folder, if there is one."""
-    path = folder / CERTIFICATE
-    if not path.is_file():
-        return None
-    cure = f"Run abm certify {folder} again."
-    summary = read_record(path, cure, kind=str, nash_gap=float, prosumers=list)
-    own = checksum(folder / storage.FILE_NAME)
-    if summary["kind"] != "certify" or summary.get("policy_sha256", own) != own:
-        raise InputError(f"{path} is no certificate of the policy beside it. {cure}")
-    return summary

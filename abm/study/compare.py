@@ -1,27 +1,30 @@
 """Tariffs side by side, on the same draws."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import setp
-from matplotlib.figure import Figure
 
-from abm.common.estimate import Estimate, with_interval
-from abm.common.plotting import GREY, PALETTE, literal, new_figure
+from abm.common.estimate import with_interval
+from abm.common.plotting import tariff_colours
 from abm.common.progress import Progress, renamed, silent
 from abm.scenario.schema import Scenario
 from abm.study import who_pays
-from abm.study.figures import legend_above, power_unit
-from abm.study.findings.parts import model_name
-from abm.study.folder import result_folder
+from abm.study.figures.bills import Spread, by_group
+from abm.study.figures.limits import limit_figures
+from abm.study.figures.style import Drawn
+from abm.study.figures.tariffs import tariffs_figure
+from abm.study.folder import Draft, result_folder
+from abm.study.report import write_report
 from abm.study.run import describe
-from abm.study.simulation import Simulation, on_the_grid, simulate
+from abm.study.simulation import Simulation, on_the_grid, real_gain, simulate
 from abm.study.trials import trials
 from abm.study.variants import DEFAULT_TARIFFS as DEFAULT_TARIFFS
 from abm.study.variants import variants_of, with_tariffs, without_limits
+from abm.study.without import removed_devices, solve_without
 
 _DISTANCES = ("near", "middle", "far")
 _NESTED = (
@@ -43,7 +46,7 @@ def compare(
     with result_folder("compare", out, overwrite) as draft:
         scenario = with_tariffs(scenario, tariffs)
         draft.write_scenario(scenario)
-        summary, runs = _compare(scenario, progress, scheduler)
+        summary, runs, others = _compare(scenario, progress, scheduler)
         table = pd.json_normalize(summary["tariffs"])
         draft.write_table(
             "tariffs", table.drop(columns=[name for name in table if name.startswith(_NESTED)])
@@ -52,12 +55,14 @@ def compare(
         draft.write_table(
             "bills", pd.DataFrame({"prosumer": scenario.setup.households.names, **bills})
         )
-        draft.write_figure("tariffs", _figure(summary, runs))
+        own_limits = {name: run.limits_table() for name, run in runs.items()}
+        draft.write_table("limits", pd.concat(own_limits, names=["tariff"]).reset_index(0))
         if summary["currency"]:
             for name, own in who_pays.tables(runs).items():
                 draft.write_table(name, own)
-            draft.write_figure("who_pays", who_pays.figure(summary))
+        _draw(draft, summary, runs, others)
         draft.write_summary(summary)
+        write_report(draft.path, name=draft.target.resolve().name)
     return draft.target
 
 
@@ -68,13 +73,14 @@ def compare_tariffs(
     scheduler: str | None = None,
 ) -> tuple[dict[str, Any], dict[str, Simulation]]:
     """The summary of a comparison, and each tariff's simulation."""
-    return _compare(with_tariffs(scenario, tariffs), progress, scheduler)
+    return _compare(with_tariffs(scenario, tariffs), progress, scheduler)[:2]
 
 
 def _compare(
     scenario: Scenario, progress: Progress, scheduler: str | None
-) -> tuple[dict[str, Any], dict[str, Simulation]]:
-    """Of the tariffs in `market.compare`."""
+) -> tuple[dict[str, Any], dict[str, Simulation], list[Drawn]]:
+    """Of the tariffs in `market.compare`; and the baselines."""
+    removed_devices(scenario)
     variants = variants_of(scenario)
     first = next(iter(variants))
     summary, rows = describe(scenario), []
@@ -101,8 +107,14 @@ def _compare(
     summary |= {"tariffs": rows, "baseline": idle.totals(), "notes": list(dict.fromkeys(notes))}
     summary["rollouts"] = scenario.evaluation.rollouts
     summary["compared"] = list(variants)
+    summary["differences"] = _differences(runs)
+    summary["baseline_tariff"] = idle.setup.scenario.market.tariff_name
+    others = [Drawn.uncontrolled(summary["baseline_tariff"], idle)]
+    if without := solve_without(variants[first], progress):
+        summary["without"] = without.summary(first, runs[first])
+        others.append(Drawn.without(first, without.devices, without.simulation))
     del summary["tariff"]
-    return summary, runs
+    return summary, runs, others
 
 
 def _by_distance(run: Simulation, reference: Simulation) -> dict[str, Any]:
@@ -120,56 +132,38 @@ def _by_distance(run: Simulation, reference: Simulation) -> dict[str, Any]:
     }
 
 
-def _figure(summary: dict[str, Any], runs: dict[str, Simulation]) -> Figure:
-    figure, (welfare, voltage, power, bills) = new_figure(2, 2, size=(11, 7))
-    rows, names = summary["tariffs"], [literal(name) for name in runs]
-    colours, places = [PALETTE[i % len(PALETTE)] for i in range(len(rows))], np.arange(len(rows))
-    gains = [Estimate(row["welfare_gain"], *row["welfare_gain_interval"]) for row in rows]
-    welfare.bar(
-        names, [g.mean for g in gains], yerr=[g.high - g.mean for g in gains], color=colours
-    )
-    welfare.axhline(0, color="black", lw=0.8)
-    welfare.set_ylabel("Welfare gain (model units)")
+def _differences(runs: dict[str, Simulation]) -> list[dict[str, Any]]:
+    """For each pair of tariffs, the real gain of the first over the second."""
+    return [
+        {
+            "tariffs": [one, other],
+            **with_interval("gain_per_day", real_gain(runs[one], runs[other])),
+        }
+        for one, other in itertools.combinations(runs, 2)
+    ]
 
-    has_linear = not summary.get("three_phase")
-    for shift, prefix, colour, label in (
-        (-0.12, "", GREY, model_name(summary)),
-        (0.12, "ac_", "black", "AC, where solved"),
-    ):
-        low, high = ([row[prefix + end] for row in rows] for end in ("v_min", "v_max"))
-        if not np.isnan(low).all() and (prefix or has_linear):
-            voltage.vlines(
-                places + shift * has_linear, low, high, colour, lw=9, capstyle="butt", label=label
-            )
-    for limit, name in zip(summary["voltage_band"], ("Limits", None), strict=True):
-        voltage.axhline(limit, color=GREY, ls=":", label=name)
-    voltage.set(
-        xticks=places,
-        xticklabels=names,
-        ylabel="Voltage range (p.u.)",
-        xlim=(-0.5, len(rows) - 0.5),
-    )
-    legend_above(voltage)
-    for axis in (welfare, voltage):
-        setp(axis.get_xticklabels(), rotation=20, ha="right", rotation_mode="anchor")
 
-    for index, (row, run) in enumerate(zip(rows, runs.values(), strict=True)):
-        scale, unit = power_unit(run.setup.units)
-        day, dashes = run.imports.groupby(run.steps["hour"]).mean(), ("-", "--")[index % 2]
-        power.plot(day.index, day * scale, dashes, color=colours[index], label=names[index])
-        width, change = 0.8 / len(rows), row["bill_change"]
-        middle = np.arange(len(change)) + (index - len(rows) / 2) * width
-        if index:
-            bills.bar(
-                middle, list(change.values()), width, color=colours[index], label=names[index]
-            )
-    power.set(xlabel="Hour of the day", ylabel=f"Mean import ({unit}W)", xticks=range(0, 25, 6))
-    figure.legend(handles=power.lines, loc="outside lower center", ncols=6, frameon=False)
-    bills.axhline(0, color="black", lw=0.8)
-    bills.set(
-        xticks=range(len(change)), xticklabels=list(change), xlabel="Distance from the substation"
-    )
-    bills.set_ylabel(
-        literal(f"Mean bill less that under\n{names[0]} ({summary['currency'] or 'model units'})")
-    )
-    return figure
+def _draw(
+    draft: Draft, summary: dict[str, Any], runs: dict[str, Simulation], others: list[Drawn]
+) -> None:
+    colours, first = tariff_colours(runs), next(iter(runs))
+    markets = [Drawn(name, run, colours[name]) for name, run in runs.items()]
+    draft.write_figure("tariffs", tariffs_figure(summary, markets, others))
+    for name, figure in limit_figures(markets, others):
+        draft.write_figure(name, figure)
+    if not summary["currency"]:
+        return
+    homes, unit = {name: who_pays.yearly(run) for name, run in runs.items()}, summary["currency"]
+    changes = [
+        Spread(n, colours[n], (own["bill"] - homes[first]["bill"]).to_numpy())
+        for n, own in homes.items()
+    ]
+    gaps = [
+        Spread(n, colours[n], (own["bill"] - own["caused"]).to_numpy()) for n, own in homes.items()
+    ]
+    setup = runs[first].setup
+    if len(runs) > 1:
+        panel = {f"Bill less that under {first} ({unit} a year)": changes[1:]}
+        draft.write_figure("who_pays", by_group(setup, panel))
+    panel = {f"Bill less the cost that the home causes ({unit} a year)": gaps}
+    draft.write_figure("cost_gap", by_group(setup, panel))

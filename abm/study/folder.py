@@ -29,6 +29,7 @@ from abm.scenario.tariff_names import TARIFF_KEYS, map_files
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
+PAGE = "report.html"
 UNFINISHED = ".unfinished"
 """Ends the name of the folder in which a sweep keeps its cells until all are done."""
 UNFINISHED_LEARNING = "unfinished-learning"

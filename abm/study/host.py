@@ -7,28 +7,31 @@ from pathlib import Path
 from statistics import median_low
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from abm.common.errors import InputError, suggest
-from abm.common.plotting import GREY, PALETTE, literal, new_figure
 from abm.common.progress import Progress, silent
 from abm.devices.base import DEVICES
 from abm.scenario import toml
 from abm.scenario.memory import needs
 from abm.scenario.schema import Scenario
+from abm.study.figures.hosting import hosting_figure
 from abm.study.folder import Draft
+from abm.study.host_defaults import PLACEMENTS, RESOLUTION
 from abm.study.inputs import Inputs
 from abm.study.run import describe
 from abm.study.sweep import run_plan, store
 from abm.study.sweep.cell import Outcome
 from abm.study.sweep.plan import Plan, Point
 from abm.study.variants import variants_of, with_tariffs
+from abm.study.without import with_share
 from abm.study.workers import is_built_in
 
-PLACEMENTS, RESOLUTION = 3, 0.05
 _MOST_PLACEMENTS = 1000
+_NESTED = {
+    "at_capacity": ("total_cost", "owners_bill", "others_bill"),
+    "first_failure": ("share", "broken_share", "element", "kind", "value", "limit", "by_hour"),
+}
 
 
 def host(
@@ -71,15 +74,13 @@ def host(
 
 def _with_device(scenario: Scenario, device: str) -> Scenario:
     """A device that the scenario lacks gets typical sizes. No bus keeps a share of its own."""
-    key = f'devices."{device}"'
     if device in scenario.devices:
-        at = scenario.devices[device].at
-        return scenario.changed({f'{key}.at."{bus}".share': None for bus in at})
+        return with_share(scenario, [device], None)
     if device not in DEVICES:
         raise InputError(
             f"--device: there is no '{device}'. {suggest(device, {*scenario.devices, *DEVICES})}"
         )
-    return scenario.changed({f"{key}.typical": True})
+    return scenario.changed({f'devices."{device}".typical': True})
 
 
 def _write(
@@ -105,14 +106,15 @@ def _write(
         "failures": failures,
         "notes": notes,
     }
-    del summary["tariff"], summary["days"]
+    summary["simulated_days"] = summary.pop("days")
+    del summary["tariff"]
     draft.write_scenario(scenario)
     store.write_plan(draft.path, plan)
     store.copy_cells(draft.path, {key: own for key, own in outcomes.items() if "rows" in own})
-    draft.write_table("trials", pd.DataFrame(trials))
+    draft.write_table("trials", pd.DataFrame(trials).drop(columns="by_hour"))
     by_placement = [{"tariff": name, **each} for name, own in searches.items() for each in own]
-    draft.write_table("capacity", pd.DataFrame(by_placement))
-    draft.write_figure("hosting", _figure(summary, pd.DataFrame(trials)))
+    draft.write_table("capacity", pd.DataFrame(by_placement).drop(columns=list(_NESTED)))
+    draft.write_figure("hosting", hosting_figure(summary, pd.DataFrame(trials)))
     draft.write_summary(summary)
 
 
@@ -127,6 +129,10 @@ def _capacity(trials: list[dict[str, Any]]) -> dict[str, Any]:
         "element": broken.get("element"),
         "kind": broken.get("kind"),
         "gain": held.get("gain"),
+        **{
+            name: {key: trial.get(key) for key in keys} if trial else None
+            for (name, keys), trial in zip(_NESTED.items(), (held, broken), strict=True)
+        },
         "converged": all(trial["converged"] is not False for trial in trials),
     }
 
@@ -139,32 +145,10 @@ def _over_placements(name: str, searches: list[dict[str, Any]]) -> dict[str, Any
         "capacity": median_low(shares),
         "lowest": min(shares),
         "highest": max(shares),
-        "gain": searches[shares.index(median_low(shares))]["gain"],
+        **{key: searches[shares.index(median_low(shares))][key] for key in ("gain", *_NESTED)},
         "binding": [
             {"element": element, "kind": kind, "placements": count}
             for (element, kind), count in binding.most_common()
         ],
         "by_placement": searches,
     }
-
-
-def _figure(summary: dict[str, Any], trials: pd.DataFrame) -> Figure:
-    figure, (capacity, broken) = new_figure(1, 2, size=(11, 4.4))
-    rows, owners = summary["tariffs"], literal(f"Homes with {summary['device']} (%)")
-    for index, row in enumerate(rows):
-        colour, own = PALETTE[index % len(PALETTE)], trials[trials["tariff"] == row["tariff"]]
-        shares = [100 * search["capacity"] for search in row["by_placement"]]
-        capacity.barh(index, 100 * row["capacity"], 0.6, color=colour)
-        places = index + np.linspace(-0.25, 0.25, len(shares) + 2)[1:-1]
-        capacity.plot(shares, places, "o", color="black", ms=4, clip_on=False)
-        for number, (_, course) in enumerate(own.sort_values("share").groupby("placement")):
-            label = None if number else literal(row["tariff"])
-            points = 100 * course["share"], 100 * course["broken_share"]
-            broken.plot(*points, "o-", color=colour, ms=4, lw=1, label=label)
-    names = [literal(row["tariff"]) for row in rows]
-    capacity.set(xlim=(0, 100), xlabel=owners, yticks=range(len(rows)), yticklabels=names)
-    capacity.invert_yaxis()
-    broken.axhline(100 * summary["limit_risk"], color=GREY, ls=":", label="Allowed")
-    broken.set(xlim=(-2, 102), ylim=(0, None), xlabel=owners, ylabel="Steps that break a limit (%)")
-    figure.legend(loc="outside upper center", ncols=7, frameon=False)
-    return figure

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from abm.common.errors import InputError
 from abm.common.estimate import Estimate
-from abm.common.plotting import BLUE, GREEN, ORANGE, new_figure
+from abm.common.plotting import new_figure, tariff_colours
 from abm.common.progress import Progress, renamed, silent
 from abm.equilibrium.evaluation import evaluate
 from abm.equilibrium.solve import solve_equilibrium
@@ -136,7 +136,9 @@ def _has_converged(scenario: Scenario, policy: Policy) -> bool:
 
 def _distributions(gains: dict[tuple[float, str], np.ndarray]) -> Figure:
     figure, (axis,) = new_figure(size=(9, 4.5))
-    for shift, name, colour in zip((-0.27, 0, 0.27), POLICIES, (BLUE, GREEN, ORANGE), strict=True):
+    # The social optimum is the equilibrium of the externality tariff.
+    colours = tariff_colours(["nodal", "externality", "uniform"]).values()
+    for shift, name, colour in zip((-0.27, 0, 0.27), POLICIES, colours, strict=True):
         places, samples = np.arange(len(WEIGHTS)) + shift, [gains[w, name] for w in WEIGHTS]
         for body in axis.violinplot(samples, places, widths=0.25, showextrema=False)["bodies"]:
             body.set(facecolor=colour, alpha=0.5)

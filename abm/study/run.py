@@ -3,16 +3,26 @@
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from abm.common.estimate import with_interval as with_interval
+from abm.common.plotting import tariff_colour
 from abm.common.progress import Progress, renamed, silent
 from abm.equilibrium.best_response import nash_gap
 from abm.equilibrium.evaluation import evaluate
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
-from abm.study import figures
+from abm.study.figures import overview, prosumers
+from abm.study.figures.bills import Spread, by_group
+from abm.study.figures.limits import limit_figures
+from abm.study.figures.style import Drawn
 from abm.study.folder import Draft, result_folder
 from abm.study.recovery import solve_with_recovery
+from abm.study.report import write_report
+from abm.study.simulated import Simulation
 from abm.study.simulation import assess, bills, on_the_grid, simulate, uncontrolled
+from abm.study.who_pays import group_means
+from abm.study.without import Without, removed_devices, solve_without
 
 _GAP_ROLLOUTS = 256
 
@@ -28,6 +38,7 @@ def run(
 ) -> Path:
     """Train unless a policy is given, evaluate it, and simulate it unless told not to."""
     kind = "simulate" if policy else "run" if simulating else "train"
+    removed_devices(scenario)
     with result_folder(kind, out, overwrite) as draft:
         draft.write_scenario(scenario)
         summary = describe(scenario)
@@ -39,6 +50,7 @@ def run(
         else:
             summary |= assess(scenario, policy, progress)
         draft.write_summary(summary)
+        write_report(draft.path, name=draft.target.resolve().name)
     return draft.target
 
 
@@ -94,14 +106,49 @@ def write_simulation(
         scenario, uncontrolled(policy), None, renamed(progress, "Simulating the baseline")
     )
     baseline.steps.to_parquet(draft.path / "baseline_steps.parquet", index=False)
-    table = bills(result, baseline)
+    table, tariff = bills(result, baseline), scenario.market.tariff_name
+    summary = on_the_grid(result, baseline)
+    summary |= {"simulation": result.totals(), "baseline": baseline.totals()}
+    if without := solve_without(scenario, progress):
+        without.simulation.steps.to_parquet(draft.path / "without_steps.parquet", index=False)
+        table["bill_without"] = without.simulation.bills
+        summary["without"] = without.summary(tariff, result)
     draft.write_table("bills", table)
-    draft.write_figure("overview", figures.overview(result, baseline))
-    draft.write_figure("prosumers", figures.prosumers(result))
-    draft.write_figure("savings", figures.savings(scenario.setup, table))
-    return {
-        **on_the_grid(result, baseline),
-        "simulation": result.totals(),
-        "baseline": baseline.totals(),
+    draft.write_table("limits", result.limits_table())
+    _draw(draft, result, baseline, without, table)
+    means = {key: table[key] for key in ("bill", "saving", "bill_without") if key in table}
+    return summary | {
+        "groups": group_means(scenario.setup, means),
         "prosumers": table.to_dict("records"),
     }
+
+
+def _draw(
+    draft: Draft,
+    result: Simulation,
+    baseline: Simulation,
+    without: Without | None,
+    table: pd.DataFrame,
+) -> None:
+    setup = result.setup
+    tariff, days = setup.scenario.market.tariff_name, len(result.steps) / setup.steps_per_day
+    own, others = (
+        Drawn(tariff, result, tariff_colour(tariff)),
+        [Drawn.uncontrolled(tariff, baseline)],
+    )
+    changes = {f"with no control under {tariff}": -table["saving"]}
+    if without:
+        others.append(Drawn.without(tariff, without.devices, without.simulation))
+        changes[f"under {others[-1].name}"] = table["bill"] - table["bill_without"]
+    for name, figure in limit_figures([own], others):
+        draft.write_figure(name, figure)
+    draft.write_figure("overview", overview(own, others))
+    draft.write_figure("prosumers", prosumers(result))
+    unit = setup.units.currency if setup.units.has_currency else "model units"
+    panels = {
+        f"Bill less that {against}\n({unit} over {days:.4g} days)": [
+            Spread(tariff, own.colour, change.to_numpy())
+        ]
+        for against, change in changes.items()
+    }
+    draft.write_figure("savings", by_group(setup, panels))

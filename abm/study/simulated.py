@@ -82,6 +82,11 @@ class Simulation:
         bills = float(self.billing.bills.sum())
         return Balance(bills, self.billing.from_rates, self.real_cost, network)
 
+    def limits_table(self) -> pd.DataFrame:
+        """`elements`, with the buses by name."""
+        buses = np.array(self.setup.feeder.buses, dtype=object)
+        return self.elements.assign(bus=buses[self.elements["bus"]])
+
     def recovering(self) -> "Simulation":
         """With the equal fixed charge that leaves no shortfall, if the scenario asks for one."""
         if self.setup.scenario.market.recovery == "none":

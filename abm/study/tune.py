@@ -7,15 +7,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from abm.common.errors import InputError
-from abm.common.plotting import BLUE, GREEN, GREY, ORANGE, new_figure
+from abm.common.plotting import new_figure, tariff_colour
 from abm.common.progress import Progress, renamed, silent
 from abm.scenario.schema import Scenario
-from abm.study.figures import legend_above
+from abm.study.figures.limits import limit_figures
+from abm.study.figures.style import LIMIT_LINE, Drawn, legend_above
 from abm.study.findings.parts import model_name
+from abm.study.findings.totals import total_cost
 from abm.study.folder import result_folder
+from abm.study.report import write_report
 from abm.study.run import describe
 from abm.study.simulation import Simulation, on_the_grid, simulate
 from abm.study.trials import trials
+from abm.study.who_pays import group_means
 
 # In hundredths. The range need not narrow steadily with the weight, so bisection alone could miss.
 _SCAN = (0, 25, 50, 75, 90, 97, 100)
@@ -61,6 +65,7 @@ def tune(
             "converged": training["converged"],
             **{key: totals[key] for key in _SHOWN},
             "broken_share": totals["limits"]["broken_share"],
+            "total_cost": total_cost(totals),
         }
         return tried[hundredths]["in_band"]
 
@@ -82,37 +87,46 @@ def tune(
         idle = simulate(variant(shown)[1], None, progress=stage)
         summary = describe(scenario) | on_the_grid(runs[shown], idle)
         summary |= {"shown_weight": shown / 100, "baseline": idle.totals()}
+        own, unweighted = runs[shown], runs[0]
+        summary |= {"totals": own.totals(), "unweighted": unweighted.totals()}
+        bills = {"bill": own.bills, "change": own.bills - unweighted.bills}
+        summary["groups"] = group_means(scenario.setup, bills)
         found = None if passing is None else passing / 100
         rows = [tried[weight] for weight in sorted(tried)]
         tuned = scenario if found is None else scenario.changed({"market.voltage_weight": found})
         draft.write_scenario(tuned)
         draft.write_table("trials", pd.DataFrame(rows))
-        draft.write_figure(
-            "trials", _figure(pd.DataFrame(rows), (low, high), found, model_name(summary))
-        )
+        tariff, colour = summary["tariff"], tariff_colour(summary["tariff"])
+        figure = _figure(pd.DataFrame(rows), (low, high), found, model_name(summary), colour)
+        draft.write_figure("trials", figure)
+        markets = [Drawn(f"{tariff} at w = {shown / 100:g}", own, colour)]
+        markets += [Drawn(f"{tariff} at w = 0", unweighted, colour, "-.")] * bool(shown)
+        for name, figure in limit_figures(markets, [Drawn.uncontrolled(tariff, idle)]):
+            draft.write_figure(name, figure)
         judged_by = "AC" if ac else "linear"
         draft.write_summary(
             summary | {"voltage_weight": found, "judged_by": judged_by, "trials": rows}
         )
+        write_report(draft.path, name=draft.target.resolve().name)
     return draft.target
 
 
 def _figure(
-    trials: pd.DataFrame, band: tuple[float, float], found: float | None, model: str
+    trials: pd.DataFrame, band: tuple[float, float], found: float | None, model: str, colour: str
 ) -> Figure:
     figure, (axis,) = new_figure()
-    for prefix, style, colour, label in (
-        ("", "o-", BLUE, model),
-        ("ac_", "s--", ORANGE, "AC, where solved"),
+    for prefix, label, look in (
+        ("ac_", "AC, where solved", {"marker": "o"}),
+        ("", model, {"marker": "s", "mfc": "white", "lw": 0.8}),
     ):
         if trials[f"{prefix}v_min"].notna().any():
-            axis.plot(
-                trials["voltage_weight"], trials[f"{prefix}v_min"], style, color=colour, label=label
-            )
-            axis.plot(trials["voltage_weight"], trials[f"{prefix}v_max"], style, color=colour)
-    axis.axhspan(*band, color=GREY, alpha=0.15, label="Band")
+            for end, name in (("min", label), ("max", None)):
+                voltages = trials[f"{prefix}v_{end}"]
+                axis.plot(trials["voltage_weight"], voltages, color=colour, label=name, **look)
+    for limit, name in zip(band, ("Limit", None), strict=True):
+        axis.axhline(limit, **LIMIT_LINE, label=name)
     if found is not None:
-        axis.axvline(found, color=GREEN, label=f"w = {found:g}")
+        axis.axvline(found, color="black", lw=0.8, label=f"w = {found:g}")
     axis.set(
         xlabel="Voltage weight w", ylabel="Lowest and highest voltage (p.u.)", xlim=(-0.03, 1.03)
     )

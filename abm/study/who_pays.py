@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from abm.common.plotting import PALETTE, literal, new_figure
 from abm.market.recovery import YEAR_HOURS
 from abm.scenario.setup import Setup
-from abm.study.findings.who_pays import label
 from abm.study.simulation import Simulation
 
 _THIRDS = {"use": ("low", "middle", "high"), "place": ("near", "middle", "far")}
@@ -40,7 +37,20 @@ def groups_of(setup: Setup) -> dict[tuple[str, str], np.ndarray]:
     names = {**_THIRDS, "phase": sorted(set(table["phase"])) if "phase" in table else ()}
     for kind, own in names.items():
         groups |= {(kind, name): (table[kind] == name).to_numpy() for name in own}
-    return {key: members for key, members in groups.items() if members.any()}
+    return {
+        (kind, name): members
+        for (kind, name), members in groups.items()
+        if members.any() and (kind == "owns" or not members.all())
+    }
+
+
+def group_means(setup: Setup, columns: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A row for each group, with the mean of each column of values by prosumer."""
+    return [
+        {"by": kind, "group": name, "homes": int(members.sum())}
+        | {key: np.asarray(values)[members].mean() for key, values in columns.items()}
+        for (kind, name), members in groups_of(setup).items()
+    ]
 
 
 def yearly(run: Simulation) -> pd.DataFrame:
@@ -106,26 +116,3 @@ def tables(runs: Mapping[str, Simulation]) -> dict[str, pd.DataFrame]:
     by_month = pd.concat(months)
     by_month = by_month[by_month["month"] != ""]
     return found | ({"monthly_bills": by_month} if len(by_month) else {})
-
-
-def figure(summary: Mapping[str, Any]) -> Figure:
-    rows, currency = summary["tariffs"], summary["currency"]
-    labels = [literal(f"{label(group)} ({group['homes']})") for group in rows[0]["who_pays"]]
-    drawn, axes = new_figure(1, 2, size=(11, 1.8 + 0.36 * len(labels)), sharey=True)
-    titles = f"Bill less that under {rows[0]['tariff']}", "Bill less the cost that the home causes"
-    for axis, key, title in zip(axes, ("change", "above_cost"), titles, strict=True):
-        for index, row in enumerate(rows):
-            places = np.arange(len(labels)) + 0.6 * ((index + 0.5) / len(rows) - 0.5)
-            style = {"color": PALETTE[index % len(PALETTE)], "label": literal(row["tariff"])}
-            values = [group[key] for group in row["who_pays"]]
-            axis.plot(values, places, "osD^vP"[index % 6], ms=5, **style)
-        axis.axvline(0, color="black", lw=0.8)
-        axis.grid(False, axis="y")
-        for place in range(0, len(labels), 2):
-            axis.axhspan(place - 0.5, place + 0.5, color="black", alpha=0.05, lw=0)
-        axis.set_xlabel(literal(f"{title}, {currency} a year"))
-    axes[0].set(yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels) - 0.5, -0.5))
-    drawn.legend(
-        handles=axes[0].lines[: len(rows)], loc="outside upper center", ncols=6, frameon=False
-    )
-    return drawn

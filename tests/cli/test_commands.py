@@ -172,7 +172,7 @@ def test_tune_finds_the_lowest_weight_or_says_that_none_works(cli):
             "simulation"
         ]
         assert (run["v_min"] >= 0.95 and run["v_max"] <= 1.05) == holds
-    assert "Tune with --ac" in " ".join(findings_of(result).notes)  # LinDistFlow flatters a sag.
+    assert "Tune with --ac" in findings_of(result).topics[0].lines[0]  # LinDistFlow flatters a sag.
     assert "No voltage weight keeps" in cli("tune", *quick, "--band", 0.9999, 1.0001).out
 
 

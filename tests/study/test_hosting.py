@@ -39,7 +39,11 @@ def test_a_line_hosts_the_cars_that_fit_its_rating(lane, cli):
     assert [(each["kind"], each["placements"]) for each in flat["binding"]] == [("loading", 2)]
     assert not limited["binding"]
     assert pd.read_csv("h/trials.csv")["owners"].tolist() == [8, 4, 2, 3] * 2 + [8] * 2
-    assert "38% under flat" in cli(*command, "--out", "h").out
+    said = cli(*command, "--out", "h").out
+    assert "38% under flat" in said and "Under flat with 50%, limits break" in said
+    assert "between 18:00 and 20:00. Worst: 113% loading at branch 0 to 1" in said
+    # Four days of 1 kW, at the flat rate that is the mean wholesale price.
+    assert flat["at_capacity"]["others_bill"] == pytest.approx(96 * 0.1)
     assert "another" in cli(*command, "--out", "h", "--device", "pv").err
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from abm.common.plotting import BLUE, GREEN, GREY, ORANGE, literal, new_figure
+from abm.common.plotting import GREY, SERIES, literal, new_figure
 from abm.grid.drawing import draw_feeder, label_profile
 from abm.grid.layout import positions
 from abm.grid.three_phase.survey import ThreePhaseSurvey
@@ -34,7 +34,7 @@ def phases_figure(survey: ThreePhaseSurvey) -> Figure:
     depth, below = feeder.depth, np.flatnonzero(feeder.parent >= 0)
     above = feeder.parent[below]
     is_drawn, fed_by = np.isfinite(ac.phase_voltage), feeder.feeding_phases()
-    for phase, colour in enumerate((BLUE, ORANGE, GREEN)):
+    for phase, colour in enumerate(SERIES[:3]):
         at, node = np.nonzero(is_drawn[below] & (fed_by[below] == phase))
         upper = np.where(fed_by[above[at], node] == phase, node, phase)
         starts = np.column_stack([depth[above[at]], ac.phase_voltage[above[at], upper]])

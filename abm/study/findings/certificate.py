@@ -40,5 +40,12 @@ def findings(summary: Summary) -> Findings:
         [r["prosumer"], estimate(r, "nash_gap"), number(r["nash_gap_upper"], 3)]
         for r in worst_first
     ]
-    table = Table("Nash gap by prosumer", ["Prosumer", "Lower estimate", "Upper bound"], rows)
+    table = Table(
+        "Nash gap by prosumer",
+        ["Prosumer", "Lower estimate", "Upper bound"],
+        rows,
+        file="certificate.json",
+    )
+    if table.is_left_to_file:
+        answer.append(f"The largest gap is that of {rows[0][0]}: {rows[0][1]}.")
     return Findings(answer, [table], notes=summary["notes"])

@@ -1,67 +1,186 @@
 """The findings of `compare`."""
 
-from abm.study.findings import limits, parts, who_pays
-from abm.study.findings.parts import Findings, Summary, Table, amount, estimate
+from abm.study.findings import confidence, costs, limits, parts, ranking, totals, who_pays, without
+from abm.study.findings.limits import Grade
+from abm.study.findings.parts import Findings, Summary, Table, Topic, amount, estimate, joined
+from abm.study.findings.ranking import Candidate
+
+_TRAINING = {True: "converged", False: "NOT converged", None: "not tested"}
+_GRADES = {
+    Grade.HOLDS: "held",
+    Grade.UNCHECKED: "unchecked",
+    Grade.WITHIN_RISK: "broken, within the risk",
+    Grade.BREAKS: "BROKEN",
+}
 
 
 def findings(summary: Summary) -> Findings:
-    rows, first = summary["tariffs"], summary["tariffs"][0]
-    ranked = sorted(rows, key=lambda row: -row["welfare_gain"])
-    ranking = ", ".join(f"{row['tariff']} {parts.number(row['welfare_gain'])}" for row in ranked)
-    answer = [
-        parts.market(summary),
-        *_on_the_grid(summary),
-        *who_pays.answer(summary),
-        f"Welfare gain over uncontrolled devices, best first, in model units: {ranking}.",
+    rows = {row["tariff"]: row for row in summary["tariffs"]}
+    columns = {f"{baseline_tariff(summary)}, no control": summary["baseline"], **rows}
+    columns |= without.column(summary)
+    topics = [
+        _holds(summary, rows, columns),
+        _cost(summary, rows, columns),
+        _who_pays(summary, rows),
+        _confidence(summary, rows),
+        _in_model_units(summary, rows),
     ]
-    answer += limits.inflated(summary)
-    states = {True: "converged", False: "NOT converged", None: "not tested"}
-    welfare = Table(
-        f"Welfare gain, with the 95% interval of {summary['rollouts']:,} rollouts",
-        ["Tariff", "Gain", "Solved by", "Training"],
+    checks = [parts.ac_check(row, f" ({name})") for name, row in rows.items()]
+    if all(row["ac_failures"] == 0 for row in rows.values()):
+        checks = ["AC check: every step has a solution under every tariff."]
+    return Findings([parts.market(summary)], (), (), checks, parts.notes(summary), topics)
+
+
+def baseline_tariff(summary: Summary) -> str:
+    return summary.get("baseline_tariff", summary["tariffs"][0]["tariff"])
+
+
+def candidates(summary: Summary, key: str) -> list[Candidate]:
+    return [
+        Candidate(
+            row["tariff"],
+            row[key],
+            limits.standing(summary, row, row.get("solver_limits")),
+            row["converged"],
+        )
+        for row in summary["tariffs"]
+    ]
+
+
+def _holds(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
+    ranked, sentences = ranking.in_order(candidates(summary, "welfare_gain")), []
+    if held := [one for one in ranked if not one.standing.is_broken]:
+        names = joined(one.name for one in held)
+        sentences.append(f"Over {parts.period(summary)} it {held[0].standing.words} under {names}.")
+    else:
+        sentences.append(f"Over {parts.period(summary)} it breaks a limit under every tariff.")
+    lines = []
+    for one in ranked[len(held) :]:
+        row = rows[one.name]
+        risk = ", within the accepted risk" * (one.standing.grade == Grade.WITHIN_RISK)
+        sentences.append(f"Under {one.name} it {one.standing.words}{risk}.")
+        if row.get("limits", {}).get("broken_steps"):
+            worst = limits.worst_elements(row["limits"]) or "that the power flow has no solution"
+            times = limits.timing(row["limits"])
+            lines.append(" ".join([f"Under {one.name} the worst is {worst}.", *times]))
+        if (solver := row.get("solver_limits")) and solver["priced"]:
+            lines += limits.solver(solver, one.name)
+    most = max(rows.values(), key=lambda row: row.get("limits", {}).get("broken_steps") or 0)
+    if named := limits.worst_elements(most["limits"]) if "limits" in most else "":
+        sentences.append(f"Worst under {most['tariff']}: {named}.")
+    if not next(iter(rows.values())).get("limits", {}).get("rated", True):
+        sentences.append("The branches are not rated.")
+    sentences += limits.frozen_taps(summary, rows.values())
+    idle = limits.standing(summary, summary["baseline"]).words
+    lines.append(f"With no control under {baseline_tariff(summary)}, it {idle}.")
+    lines += without.holds(summary) + limits.advice(summary, list(rows.values()))
+    tables = [totals.feeder_table(summary, columns), *limits.worst_table(dict(rows))]
+    return Topic(parts.HOLDS, [" ".join(sentences), *lines], tables, len(held) < len(ranked))
+
+
+def _cost(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
+    first, tables = summary["tariffs"][0], totals.cost_table(summary, columns)
+    if first.get("real_cost") is None:
+        return Topic(parts.COST, costs.unpriced(summary), tables)
+    ranked = ranking.in_order(candidates(summary, "gain_per_day"))
+    against = f"no control under {baseline_tariff(summary)}"
+    lines = [
+        f"{costs.whole(summary, summary['baseline'])} with {against}. "
+        + ranking.best(ranked, lambda gain: f"{parts.money(gain, summary)} a day", "that"),
+        *without.cost(summary, first),
+        *costs.caveats(summary, columns.values()),
+    ]
+    cells = [
         [
-            [r["tariff"], estimate(r, "welfare_gain"), r["method"], states[r["converged"]]]
-            for r in rows
-        ],
-    )
-    columns = {"no control": summary["baseline"], **{row["tariff"]: row for row in rows}}
-    tables = [welfare, parts.totals_table("The feeder", summary, columns)]
+            one.name,
+            _GRADES[one.standing.grade],
+            parts.rounded(totals.total_cost(rows[one.name])),
+            estimate(rows[one.name], "gain_per_day"),
+            _TRAINING[one.converged],
+        ]
+        for one in ranked
+    ]
+    title = f"Ranking, by limits and then by the gain over {against}, in {summary['currency']}"
+    cost = f"Cost of {parts.plural(round(summary['days'], 1), 'day')}"
+    table = Table(title, ["Tariff", "Limits", cost, "Gain a day", "Training"], cells)
+    return Topic(parts.COST, lines, [table, *(each._replace(is_detail=True) for each in tables)])
+
+
+def _who_pays(summary: Summary, rows: totals.Runs) -> Topic:
+    first, *others = rows.values()
+    more = [
+        line for name, row in rows.items() for line in costs.deficit(summary, row, f" under {name}")
+    ]
+    more += without.who_pays(summary)
     if "who_pays" in first:
-        tables += who_pays.tables(summary)
-    elif len(rows) > 1:
-        tables.append(
-            Table(
-                f"Mean bill less that under {first['tariff']}, {parts.money_unit(summary)}, "
-                "by third of the distance from the substation (in brackets: how many pay more)",
-                ["Tariff", *first["bill_change"]],
-                [[row["tariff"], *_changes(row, summary)] for row in rows[1:]],
-            )
-        )
-    checks = [parts.ac_check(row, f" ({row['tariff']})") for row in rows]
-    return Findings(answer, tables, (), checks, parts.notes(summary))
-
-
-def _on_the_grid(summary: Summary) -> list[str]:
-    rows, lines = summary["tariffs"], []
-    if "limits" not in rows[0]:  # Release 0.1 did not record it.
-        return []
-    for row in rows:
-        whose = f" under {row['tariff']}"
-        lines += limits.verdict(row, whose)
-        if (solver := row["solver_limits"]) and solver["priced"] and not solver["held"]:
-            lines += limits.solver(row["solver_limits"], row["tariff"])
-        lines += limits.deficit(summary, row, whose)
-    if summary["currency"]:
-        gains = ", ".join(
-            f"{row['tariff']} {amount(row['gain_per_day'], summary)}"
-            + " (breaks limits)" * bool(row["limits"]["broken_steps"])
-            for row in sorted(rows, key=lambda row: -row["gain_per_day"])
-        )
-        lines.append(f"Real gain over uncontrolled devices, {summary['currency']} a day: {gains}.")
-    return [*dict.fromkeys(lines), *limits.advice(summary, rows)]
+        return Topic(parts.WHO_PAYS, who_pays.answer(summary) + more, who_pays.tables(summary))
+    if not others:
+        return Topic(parts.WHO_PAYS, ["bills.csv has each prosumer's bill.", *more])
+    counts = joined(f"{sum(r['paying_more'].values()):,} under {r['tariff']}" for r in others)
+    line = f"Of {summary['households']:,} prosumers, so many pay more than under {first['tariff']}"
+    table = Table(
+        f"Mean bill less that under {first['tariff']}, {parts.money_unit(summary)}, "
+        "by third of the distance from the substation (in brackets: how many pay more)",
+        ["Tariff", *first["bill_change"]],
+        [[row["tariff"], *_changes(row, summary)] for row in others],
+    )
+    return Topic(parts.WHO_PAYS, [f"{line}: {counts}.", *more], [table])
 
 
 def _changes(row: Summary, summary: Summary) -> list[str]:
     return [
         f"{amount(x, summary)} ({row['paying_more'][key]})" for key, x in row["bill_change"].items()
     ]
+
+
+def _confidence(summary: Summary, rows: totals.Runs) -> Topic:
+    states = {name: row["converged"] for name, row in {**rows, **without.column(summary)}.items()}
+    first, lines = [confidence.convergence(states)], []
+    if summary["tariffs"][0].get("real_cost") is not None:
+        leader = ranking.in_order(candidates(summary, "gain_per_day"))[0].name
+        first += _leads(summary, leader)
+        lines += confidence.days_broken(summary, rows[leader], f" under {leader}")
+    if counted := {n: row["solver_limits"] for n, row in rows.items() if row.get("solver_limits")}:
+        shares = joined(f"{limits.share(c['broken_share'])} under {n}" for n, c in counted.items())
+        lines.append(
+            f"On {next(iter(counted.values()))['steps']:,} steps of other days, limits break in "
+            f"{shares}. The accepted risk is {limits.share(summary['limit_risk'])}."
+        )
+    lines += [confidence.ONE_DRAW] * bool(lines)
+    return Topic(parts.CONFIDENCE, [" ".join(first), *lines], (), False in states.values())
+
+
+def _leads(summary: Summary, leader: str) -> list[str]:
+    """Tariffs meet the same days, so a difference has an interval of its own."""
+    pairs = [pair for pair in summary["differences"] if leader in pair["tariffs"]]
+    if any(None in pair["gain_per_day_interval"] for pair in pairs):
+        return [confidence.too_short(summary)]
+    close = [
+        next(name for name in pair["tariffs"] if name != leader)
+        for pair in pairs
+        if pair["gain_per_day_interval"][0] <= 0 <= pair["gain_per_day_interval"][1]
+    ]
+    if close:
+        return [f"The difference in gain between {leader} and {joined(close)} may be chance."]
+    return [f"The gain of {leader} differs from all the others by more than chance."] * bool(pairs)
+
+
+def _in_model_units(summary: Summary, rows: totals.Runs) -> Topic:
+    ranked = ranking.in_order(candidates(summary, "welfare_gain"))
+    line = f"Welfare gain over no control: {ranking.listed(ranked, parts.number)}."
+    table = Table(
+        f"Welfare gain, with the 95% interval of {summary['rollouts']:,} rollouts",
+        ["Tariff", "Limits", "Gain", "Solved by", "Training"],
+        [
+            [
+                one.name,
+                _GRADES[one.standing.grade],
+                estimate(rows[one.name], "welfare_gain"),
+                rows[one.name]["method"],
+                _TRAINING[one.converged],
+            ]
+            for one in ranked
+        ],
+        is_detail=True,
+    )
+    return Topic(parts.MODEL_UNITS, [line, *costs.inflated(summary)], [table])

@@ -1,7 +1,7 @@
 """The shape of the findings, and the phrases that several commands share."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,21 +16,51 @@ ROUGH_GAP = (
 )
 
 
+HOLDS, COST, WHO_PAYS, CONFIDENCE, MODEL_UNITS = QUESTIONS = (
+    "Does the feeder hold?", "What does it cost?", "Who pays?", "How sure is this?",
+    "In model units",
+)  # fmt: skip
+
+_MOST_LISTED = 20
+
+
 class Table(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    is_detail: bool = False
+    """Whether the terminal leaves it to the report."""
+    file: str | None = None
+    """For a list of prosumers: the file of the folder that has it."""
+
+    @property
+    def is_left_to_file(self) -> bool:
+        return self.file is not None and len(self.rows) > _MOST_LISTED
+
+
+class Topic(NamedTuple):
+    """The answer to one of the `QUESTIONS`. Its first line must be true when read alone."""
+
+    question: str
+    lines: Sequence[str]
+    tables: Sequence[Table] = ()
+    is_warning: bool = False
 
 
 @dataclass(frozen=True)
 class Findings:
-    """Plain text, never markup."""
+    """Plain text, never markup. It is read in this order: `answer`, `topics`, `tables`."""
 
     answer: Sequence[str]
     tables: Sequence[Table] = ()
     certificate: Sequence[str] = ()
     ac_check: Sequence[str] = ()
     notes: Sequence[str] = ()
+    topics: Sequence[Topic] = ()
+
+    @property
+    def all_tables(self) -> list[Table]:
+        return [*(table for topic in self.topics for table in topic.tables), *self.tables]
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -45,7 +75,33 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def amount(value: float | None, summary: Summary) -> str:
     """Money to the cent, or model units where there is no currency."""
-    return f"{value + 0.0:,.2f}" if summary["currency"] and value is not None else number(value)
+    return f"{value:z,.2f}" if summary["currency"] and value is not None else number(value)
+
+
+def rounded(value: float | None, sign: str = "") -> str:
+    """Money, with cents only where they matter."""
+    return "-" if value is None else f"{value:{sign}z,.{2 if abs(value) < 99.995 else 0}f}"
+
+
+def money(value: float | None, summary: Summary) -> str:
+    return f"{rounded(value) if summary['currency'] else number(value)} {money_unit(summary)}"
+
+
+def more_or_less(change: float, summary: Summary) -> str:
+    return f"{money(abs(change), summary)} {'more' if change > 0 else 'less'}"
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.10g} {noun}{'s' * (count != 1)}"
+
+
+def joined(words: Iterable[str]) -> str:
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def period(summary: Summary) -> str:
+    return plural(round(summary["days"], 1), "simulated day")
 
 
 def money_unit(summary: Summary) -> str:
@@ -104,76 +160,3 @@ def ac_check(totals: Summary, whose: str = "") -> str:
         f"AC check{whose}: {failures:,} of {steps:,} steps have no solution. The real feeder could "
         f"not carry those loads, though the model prices them.{rest}"
     )
-
-
-_DEVICE_LABELS = {
-    "unmet_ev_kwh": "EV charge missing at departure, kWh",
-    "discomfort_degree_hours": "Outside the comfort band, °C h",
-    "curtailed_kwh": "PV curtailed, kWh",
-}
-
-
-_THREE_PHASE = {
-    "ac_unbalance_max": ("Highest voltage unbalance, %", 100),
-    "ac_neutral_volts_max": ("Highest neutral voltage, V", 1),
-}
-
-
-def totals_table(title: str, summary: Summary, columns: Mapping[str, Summary]) -> Table:
-    """Simulations side by side."""
-    runs, unit = list(columns.values()), summary["currency"]
-    checked = [run.get("limits") or {} for run in runs]  # Release 0.1 recorded no `limits`.
-
-    def count(steps: int | None) -> str:
-        return "not rated" if steps is None else number(steps)
-
-    rows = []
-    if checked[0].get("broken_share") is not None:
-        solved = "" if not any(run["ac_failures"] for run in runs) else ", where solved"
-        rows += [
-            ["Steps that break a limit", *(number(one["broken_steps"]) for one in checked)],
-            ["  with no AC solution", *(number(one["unsolved_steps"]) for one in checked)],
-            [
-                "  with a customer out of band",
-                *(number(one["out_of_band_steps"]) for one in checked),
-            ],
-            ["  with an overload", *(count(one["overloaded_steps"]) for one in checked)],
-            ["AC voltage, p.u.", *(span(run["ac_v_min"], run["ac_v_max"]) for run in runs)],
-            [f"AC peak import{solved}, kW", *(number(run["ac_peak_import_kw"]) for run in runs)],
-            [f"AC losses{solved}, kWh", *(number(run["ac_losses_kwh"]) for run in runs)],
-        ]
-        rows += [
-            [label, *(number(run[key] and scale * run[key], 3) for run in runs)]
-            for key, (label, scale) in _THREE_PHASE.items()
-            if runs[0].get(key) is not None
-        ]
-    elif runs[0]["ac_failures"] is not None:
-        rows += [
-            ["AC voltage, p.u.", *(span(run["ac_v_min"], run["ac_v_max"]) for run in runs)],
-            ["Steps with no AC solution", *(number(run["ac_failures"]) for run in runs)],
-        ]
-    model = model_name(summary)
-    if summary.get("network") != "ac" or not rows:
-        rows += [
-            [f"{model} peak import, kW", *(number(run["peak_import_kw"]) for run in runs)],
-            [f"{model} losses, kWh", *(number(run["losses_kwh"]) for run in runs)],
-            [f"{model} voltage, p.u.", *(span(run["v_min"], run["v_max"]) for run in runs)],
-            [f"{model} steps out of band", *(number(run["steps_out_of_band"]) for run in runs)],
-        ]
-    if runs[0]["ac_failures"] is None:
-        rows.append(
-            [f"{model} steps with an overload", *(count(r["overloaded_steps"]) for r in runs)]
-        )
-    for key, label in (
-        (("bills", "Bills"), ("dso_surplus", "DSO revenue less cost")) if unit else ()
-    ):
-        rows.append([f"{label}, {unit}", *(_money(run, key) for run in runs)])
-    for key in runs[0]["devices"]:
-        rows.append(
-            [_DEVICE_LABELS.get(key, key), *(f"{run['devices'][key]:,.1f}" for run in runs)]
-        )
-    return Table(f"{title} over {summary['days']:.4g} simulated days", ["", *columns], rows)
-
-
-def _money(run: Summary, key: str) -> str:
-    return number(run[key]) if run.get("has_true_bills", True) else "collapsed"

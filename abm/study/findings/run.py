@@ -1,22 +1,30 @@
 """The findings of `run`, `train` and `simulate`."""
 
-from abm.study.findings import limits, parts, who_pays
-from abm.study.findings.parts import Findings, Summary, Table, amount, estimate, number
+from abm.study.findings import confidence, costs, limits, parts, totals, who_pays, without
+from abm.study.findings.parts import Findings, Summary, Table, Topic, amount, estimate, number
 
 
 def findings(summary: Summary) -> Findings:
-    answer = [
-        parts.market(summary),
-        *limits.verdict(summary),
-        *limits.solver(summary["training"].get("limits"), summary["training"].get("tariff", "")),
-        *limits.advice(summary, [summary[k] for k in ("simulation", "totals") if k in summary]),
-        *limits.gain(summary),
-        f"Welfare gain over uncontrolled devices: {estimate(summary, 'welfare_gain')} model units "
+    run = summary.get("simulation", summary.get("totals"))
+    if run is None:  # Release 0.1's `train` did not simulate.
+        unknown = "This result has no simulation. For one, run abm simulate --policy on its folder."
+        topics = [Topic(parts.HOLDS, [unknown]), Topic(parts.CONFIDENCE, _training(summary))]
+    else:
+        tariff = summary["tariff"]
+        columns = {tariff: run, f"{tariff}, no control": summary["baseline"]}
+        columns |= without.column(summary)
+        topics = [
+            _holds(summary, run, columns),
+            _cost(summary, run, columns),
+            _who_pays(summary, run),
+            _confidence(summary, run),
+        ]
+    gain = (
+        f"Welfare gain over no control: {estimate(summary, 'welfare_gain')} "
         f"({'a day' if summary.get('long_run') else 'discounted'}; mean and 95% interval of "
-        f"{summary['rollouts']:,} rollouts).",
-        *limits.inflated(summary),
-        *_training(summary),
-    ]
+        f"{summary['rollouts']:,} rollouts)."
+    )
+    topics.append(Topic(parts.MODEL_UNITS, [gain, *costs.inflated(summary)]))
     certificate = []
     if "nash_gap" in summary:
         certificate.append(
@@ -25,28 +33,101 @@ def findings(summary: Summary) -> Findings:
         )
     if summary.get("nash_gap_on_true_bills") is False:
         certificate.append(parts.ROUGH_GAP)
-    if "simulation" not in summary:
-        return Findings(answer, limits.worst_table(summary), certificate, (), parts.notes(summary))
-    answer += [_paid(summary), *limits.deficit(summary, summary["simulation"])]
-    answer += who_pays.recovered(summary, summary["simulation"])
-    columns = {"With the policy": summary["simulation"], "Uncontrolled": summary["baseline"]}
-    tables = [parts.totals_table("The feeder", summary, columns)]
-    tables += [*limits.worst_table(summary), _bills(summary)]
-    return Findings(
-        answer, tables, certificate, [parts.ac_check(summary["simulation"])], parts.notes(summary)
+    checks = [] if run is None else [parts.ac_check(run)]
+    return Findings([parts.market(summary)], (), certificate, checks, parts.notes(summary), topics)
+
+
+def _validation(summary: Summary) -> Summary | None:
+    """The solver's count, unless it is of the market that a stored policy came from."""
+    record = summary["training"]
+    return record.get("limits") if summary["kind"] != "simulate" else None
+
+
+def _holds(summary: Summary, run: Summary, columns: totals.Runs) -> Topic:
+    tariff, validation = summary["tariff"], _validation(summary)
+    own, idle = (
+        limits.standing(summary, run, validation),
+        limits.standing(summary, summary["baseline"]),
+    )
+    first, *rest = limits.holds(summary, run, f" under {tariff}")
+    if own.grade == limits.Grade.WITHIN_RISK:
+        rest.append(f"That is within the accepted risk of {limits.share(summary['limit_risk'])}.")
+    if own.is_broken and not limits.standing(summary, run).is_broken:
+        first += f" But it {own.words}."
+    lines = [
+        " ".join([first, *without.holds(summary), *limits.frozen_taps(summary, [run])]),
+        *rest,
+        f"With no control under {tariff}, it {idle.words}.",
+        *limits.solver(validation, tariff),
+        *limits.advice(summary, [run]),
+    ]
+    tables = [totals.feeder_table(summary, columns), *limits.worst_table({tariff: run})]
+    return Topic(parts.HOLDS, lines, tables, own.is_broken)
+
+
+def _cost(summary: Summary, run: Summary, columns: totals.Runs) -> Topic:
+    first = costs.of_run(summary, run, f"no control under {summary['tariff']}")
+    lines = [
+        " ".join(first + without.cost(summary, run)),
+        *costs.caveats(summary, columns.values()),
+    ]
+    return Topic(parts.COST, lines, totals.cost_table(summary, columns))
+
+
+def _who_pays(summary: Summary, run: Summary) -> Topic:
+    lines = [*costs.deficit(summary, run), *who_pays.recovered(summary, run)]
+    if "prosumers" not in summary:
+        each = "abm simulate --policy on this folder gives each prosumer's bill."
+        return Topic(parts.WHO_PAYS, [*who_pays.owners_and_others(summary, run), *lines, each])
+    if run.get("collected") is not None and not lines and run["has_true_bills"]:
+        beyond = parts.more_or_less(run["collected"], summary)
+        lines.append(f"The bills collect {beyond} than energy and losses cost.")
+        if (idle := summary["baseline"])["has_true_bills"] and summary["gain_per_day"]:
+            beyond = parts.more_or_less(idle["collected"], summary)
+            lines[0] += f" With no control they collect {beyond}."
+    first = " ".join([_paid(summary, run), *without.who_pays(summary)])
+    lines = [first, *lines, "bills.csv has each prosumer's bill."]
+    return Topic(parts.WHO_PAYS, lines, [*_groups(summary), _bills(summary)])
+
+
+def _paid(summary: Summary, run: Summary) -> str:
+    rows, baseline = summary["prosumers"], f"no control under {summary['tariff']}"
+    if not run.get("has_true_bills", True):
+        return who_pays.COLLAPSED
+    paid = parts.money(sum(row["bill"] for row in rows), summary)
+    line = f"Over {parts.period(summary)} the prosumers pay {paid}"
+    if rows[0]["saving"] is None:
+        return f"{line}. With {baseline} the grid collapses, so there are no bills to compare."
+    saved = sum(row["saving"] for row in rows)
+    if round(saved, 2) == 0 and not any(round(row["saving"], 2) for row in rows):
+        return f"{line}, the same as with {baseline}."
+    counted = ", counting what is left in store" * ("stored_value" in rows[0])
+    losers = sum(round(row["saving"], 2) < 0 for row in rows)
+    worse = f"{losers:,} of the {len(rows):,} {'pays' if losers == 1 else 'pay'}"
+    return (
+        f"{line}, {parts.more_or_less(-saved, summary)} than with {baseline}{counted}. "
+        f"{worse if losers else 'None pays'} more."
     )
 
 
-def _paid(summary: Summary) -> str:
-    rows, unit = summary["prosumers"], parts.money_unit(summary)
-    paid = f"paid {amount(sum(row['bill'] for row in rows), summary)} {unit}"
-    line = f"In {summary['days']:.4g} simulated days the prosumers {paid}"
-    if rows[0]["saving"] is None:
-        return f"{line}. With no control the grid collapses, so there are no bills to compare."
-    saved = sum(row["saving"] for row in rows)
-    change = f"{amount(abs(saved), summary)} {'less' if saved >= 0 else 'more'}"
-    counted = ", counting the change in stored energy and heat" * ("stored_value" in rows[0])
-    return f"{line}, {change} than with no control{counted}."
+def _groups(summary: Summary) -> list[Table]:
+    if "groups" not in summary:
+        return []
+    unit, keys = parts.money_unit(summary), ["bill", "saving"]
+    header = ["", "Homes", f"Bill, {unit}", f"Saving, {unit}"]
+    if "without" in summary:
+        keys.append("bill_without")
+        header.append(f"Bill {without.name(summary)}")
+    rows = [
+        [who_pays.label(row), number(row["homes"]), *(amount(row[key], summary) for key in keys)]
+        for row in summary["groups"]
+    ]
+    title = f"Means by group over {parts.period(summary)}, and {_saving(summary)}"
+    return [Table(title, header, rows)]
+
+
+def _saving(summary: Summary) -> str:
+    return f"savings over no control under {summary['tariff']}"
 
 
 def _bills(summary: Summary) -> Table:
@@ -63,37 +144,42 @@ def _bills(summary: Summary) -> Table:
         ]
         for row in summary["prosumers"]
     ]
-    header = [
-        *map(str.title, who),
-        "Net use, kWh",
-        f"Bill, {unit}",
-        f"Saving, {unit}",
-        *extra.values(),
-    ]
-    return Table("Bills, and savings over a feeder with no control", header, rows)
+    header = [*map(str.title, who), "Net use, kWh", f"Bill, {unit}", f"Saving, {unit}"]
+    title = f"Bills, and {_saving(summary)}"
+    return Table(title, [*header, *extra.values()], rows, "groups" in summary, "bills.csv")
+
+
+def _confidence(summary: Summary, run: Summary) -> Topic:
+    first, *rest = _training(summary)
+    is_unsettled = summary["training"].get("converged") is False
+    if summary.get("without", {}).get("converged") is False:
+        first += f" That of the feeder {without.name(summary)} did NOT."
+        is_unsettled = True
+    intervals = confidence.days_broken(summary, run) + confidence.gain_interval(summary, summary)
+    lines = [" ".join([first, *intervals]), *rest]
+    lines += confidence.validation(_validation(summary)) + confidence.over_rollouts(summary)
+    return Topic(
+        parts.CONFIDENCE, lines + [confidence.ONE_DRAW] * bool(intervals), (), is_unsettled
+    )
 
 
 def _training(summary: Summary) -> list[str]:
     record = summary["training"]
     if "converged" not in record or "iterations" not in record:
-        return []
+        return ["The policy has no record of a solver's training, so it may be no equilibrium."]
     updates = f"{record['iterations']:,} updates"
     lines = {
         True: [f"Training converged after {updates}."],
         None: [f"Algorithm 1 ran its {updates}; it does not test for convergence."],
-        False: [
-            f"Training did NOT converge in {updates}. Raise training.rounds or training.iterations."
-        ],
+        False: [f"Training did NOT converge in {updates}. {confidence.CURE}"],
     }[record["converged"]]
-    if record["objective"] == "welfare":
-        lines.append("The policy is the social optimum, which need not be an equilibrium.")
-    if "fallback" in record:
-        lines.append(record["fallback"])
     released = {"network": "linear", "cost": "paper"}  # What a record that is silent means.
     keys = ("tariff", "voltage_weight", *released)
     trained, now = (
         {key: {**released, **given}[key] for key in keys} for given in (record, summary)
     )
     if other := [f"{key} = {trained[key]}" for key in keys if trained[key] != now[key]]:
-        lines.append(f"The policy was trained for another market: {', '.join(other)}.")
-    return lines
+        lines[0] += f" The policy was trained for another market: {', '.join(other)}."
+    if record["objective"] == "welfare":
+        lines.append("The policy is the social optimum, which need not be an equilibrium.")
+    return lines + ([record["fallback"]] if "fallback" in record else [])

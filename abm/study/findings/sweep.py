@@ -1,72 +1,25 @@
-"""The findings of `sweep`, and the names and units of its metrics."""
+"""The findings of `sweep`."""
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from abm.common.errors import listing
 from abm.common.estimate import Estimate
-from abm.study.findings import parts
-from abm.study.findings.parts import Findings, Summary, Table
+from abm.study.findings import confidence, parts, ranking
+from abm.study.findings.limits import Grade, Standing, share
+from abm.study.findings.metrics import label_of, setting, short_names, unit_of
+from abm.study.findings.parts import Findings, Summary, Table, Topic, plural
+from abm.study.findings.ranking import Candidate
 
-_MONEY = "currency"
 _MOST_SENTENCES = 6
 _MOST_COLUMNS = 6
 
-
-class Metric(NamedTuple):
-    label: str
-    unit: str
-    is_shown: bool = False
-    """Whether it has a figure and a table of its own."""
-
-
-METRICS = {
-    "broken_share": Metric("Steps that break a limit, in AC", "share of steps"),
-    "gain_per_day": Metric("Real gain per day", _MONEY),
-    "welfare_gain": Metric("Welfare gain", "model units", True),
-    "share_of_equilibrium": Metric("Share of the equilibrium's gain", "", True),
-    "v_min": Metric("Lowest voltage, linear model", "p.u.", True),
-    "peak_import_kw": Metric("Peak import", "kW", True),
-    "losses_kwh": Metric("Losses", "kWh", True),
-    "equilibrium_gain": Metric("Gain of the equilibrium", "model units"),
-    "optimum_gain": Metric("Gain of the social optimum", "model units"),
-    "nash_gap": Metric("Nash gap", "model units"),
-    "converged": Metric("Converged", "share of seeds"),
-}
-
-
-def label_of(metric: str, summary: Summary) -> str:
-    return METRICS[metric].label.replace("linear", parts.model_name(summary).lower())
-
-
-def unit_of(metric: str, currency: str | None) -> str:
-    if metric in METRICS:
-        return METRICS[metric].unit.replace(_MONEY, currency or _MONEY)
-    if metric in ("welfare", "bills", "dso_surplus", "collected", "monthly_spread"):
-        return currency or _MONEY
-    if metric in ("yearly_bill", "largest_rise", "cost_gap", "recovery_fixed_charge"):
-        return f"{currency or _MONEY} a year"
-    if metric in ("recovery_real_cost", "recovery_network_cost"):
-        return currency or _MONEY
-    if metric.startswith(("mean_bill", "bill_change")):
-        return f"{currency or _MONEY} (model units at w = 1)"
-    marks = {
-        "kwh": "kWh", "kw": "kW", "v": "p.u.", "steps": "steps", "failures": "steps",
-        "degree": "°C h", "paying": "prosumers", "winners": "prosumers",
-        "losers": "prosumers", "days": "days",
-    }  # fmt: skip
-    return next((marks[word] for word in metric.split("_") if word in marks), "")
-
-
-def short_names(keys: Iterable[str]) -> dict[str, str]:
-    """Keys as people say them: those of the market need no table before them."""
-    return {k: k[7:].replace("_", " ") if k.startswith("market.") else k for k in keys}
-
-
-def setting(place: Mapping[str, Any], names: Mapping[str, str]) -> str:
-    return ", ".join(f"{names[key]} {value}" for key, value in place.items())
+Names = Mapping[str, str]
+"""The short name of each key of the grid."""
+Means = dict[tuple[Any, ...], dict[str, float]]
+"""By the values of the grid's keys, then by metric."""
 
 
 def findings(summary: Summary) -> Findings:
@@ -78,51 +31,171 @@ def findings(summary: Summary) -> Findings:
     where = f" on {summary['feeder']}" if "feeder" in summary else ""
     answer = [
         f"A sweep of abm {summary['command']}{where}: "
-        f"{' by '.join([*factors, f'{seeds} seed' + 's' * (seeds > 1)])}."
+        f"{' by '.join([*factors, plural(seeds, 'seed')])}."
     ]
     if summary["failed"]:
         answer.append(
             f"{summary['failed']:,} of {summary['cells']:,} cells FAILED, and are left out of the "
             "means. With --overwrite, the same command tries them again and keeps the others."
         )
-    answer += _ranked(summary, names) or _range(summary, "welfare_gain", names)
-    answer += _range(summary, "share_of_equilibrium", names) + _band(summary, names)
-    answer.append(
-        "Gains are over uncontrolled devices, in model units. "
-        + ("Each ± is a 95% interval over the seeds." if seeds > 1 else "One seed has no interval.")
-    )
-    shown = [m for m, metric in METRICS.items() if metric.is_shown and _rows(summary, m)]
-    tables = [_table(summary, metric, names) for metric in shown]
+    means: Means = {}
+    for row in summary["results"]:
+        means.setdefault(tuple(row[key] for key in names), {})[row["metric"]] = row["mean"]
+    topics = [
+        _holds(summary, names, means),
+        _cost(summary, names, means),
+        _who_pays(summary, names),
+        _confidence(summary, names),
+        _in_model_units(summary, names, means),
+    ]
+    tables = []
     if summary["failures"]:
         keys = [key for key in summary["failures"][0] if key != "error"]
         rows = [[str(row[key]) for key in (*keys, "error")] for row in summary["failures"]]
         tables.append(Table("Failed cells", [*(names.get(k, k) for k in keys), "Reason"], rows))
     has_one_price = {"recorded_prices", "reference_price"} <= set(summary)
     notes = parts.notes(summary) if has_one_price else list(summary["notes"])
-    if len(summary["grid"].get("market.voltage_weight", ())) > 1:
-        notes.append("The voltage weight defines welfare: compare gains at the same weight only.")
-    return Findings(answer, tables, _certificate(summary, names), _ac_check(summary, names), notes)
+    checks = _ac_check(summary, names)
+    return Findings(answer, tables, _certificate(summary, names), checks, notes, topics)
 
 
-def _ranked(summary: Summary, names: Mapping[str, str]) -> list[str]:
-    rankings, key = summary["rankings"], summary["ranked_key"]
-    if len(rankings) > _MOST_SENTENCES:
-        wins = Counter(ranking["order"][0]["value"] for ranking in rankings).most_common()
-        counts = listing((f"{value} in {count:,}" for value, count in wins), _MOST_SENTENCES)
-        return [
-            f"Of {len(rankings):,} settings of the other keys, the {names[key]} with the highest "
-            f"mean welfare gain is {counts}."
-        ]
-    lines = []
-    for ranking in rankings:
-        best, *rest = ranking["order"]
-        varied = {k: value for k, value in ranking["at"].items() if len(summary["grid"][k]) > 1}
-        start = f"At {setting(varied, names)}, the" if varied else "The"
-        lines.append(
-            f"{start} welfare gain is highest with {names[key]} {best['value']}: "
-            f"{parts.estimate(best, 'gain')}{_leads(rest)}."
+def _standing(summary: Summary, means: Mapping[str, float]) -> Standing:
+    """Of one setting. Release 0.1 counted no broken steps, and nothing does with no AC."""
+    if part := means.get("broken_share"):
+        is_within = part <= summary.get("limit_risk", 0) and not means.get("ac_failures")
+        words = f"breaks a limit {share(part)} of the time"
+        return Standing(Grade.WITHIN_RISK if is_within else Grade.BREAKS, words)
+    if part == 0:
+        return Standing(Grade.HOLDS, "holds every limit")
+    low, high = summary.get("voltage_band", (0, math.inf))
+    counts = "ac_failures", "ac_overloaded_steps", "overloaded_steps", "steps_out_of_band"
+    if any(map(means.get, counts)) or not (
+        low <= means.get("ac_v_min", low) and means.get("ac_v_max", high) <= high
+    ):
+        return Standing(Grade.BREAKS, "breaks a limit")
+    return Standing(Grade.UNCHECKED, "is not seen to break a limit")
+
+
+def _holds(summary: Summary, names: Names, means: Means) -> Topic:
+    standings = {place: _standing(summary, own) for place, own in means.items()}
+    held = [place for place, own in standings.items() if not own.is_broken]
+    count, over = plural(len(means), "setting"), _over(summary)
+    if len(held) == len(means):
+        first = f"The feeder {max(standings.values()).words} in each of {count}{over}."
+    else:
+        first = f"The feeder breaks a limit in {len(means) - len(held):,} of {count}{over}."
+    if worst := summary.get("worst_cell"):
+        first += (
+            f" It does so most at {_place(worst, names)} (seed {worst['seed']}), "
+            f"{share(worst['broken_share'])} of the time."
+        ) + f" Worst: {worst['worst']}." * bool(worst["worst"])
+    lines = [first]
+    if 0 < len(held) < len(means):
+        places = (f"({setting(dict(zip(names, place, strict=True)), names)})" for place in held)
+        lines.append(f"It holds at {listing(places, _MOST_SENTENCES)}.")
+    if not _rows(summary, "broken_share"):
+        lines += _band(summary, names)
+    tables = _tables(summary, names, "broken_share", "v_min", "peak_import_kw")
+    return Topic(parts.HOLDS, lines, tables, len(held) < len(means))
+
+
+def _over(summary: Summary) -> str:
+    return f" over {parts.period(summary)}" if "days" in summary else ""
+
+
+def _cost(summary: Summary, names: Names, means: Means) -> Topic:
+    tables = _tables(summary, names, "gain_per_day", "real_cost", "losses_kwh")
+    if not summary.get("currency") or not _rows(summary, "gain_per_day"):
+        return Topic(parts.COST, ["These cells have no real gain in one currency."], tables)
+    tariff = "the same tariff"
+    if summary["command"] == "compare":
+        tariff = summary["grid"]["market.tariff"][0]
+    against = f"no control under {summary.get('tariff', tariff)}"
+
+    def amount(gain: float) -> str:
+        return f"{parts.money(gain, summary)} a day"
+
+    lines = _ranked(summary, names, means, summary.get("real_rankings", ()), amount, against)
+    lines = lines or _range(summary, "gain_per_day", names, f", over {against}")
+    return Topic(parts.COST, lines + _range(summary, "real_cost", names, _over(summary)), tables)
+
+
+def _who_pays(summary: Summary, names: Names) -> Topic:
+    metrics = [m for m in ("owners_bill", "others_bill") if _rows(summary, m)] or ["bills"]
+    lines = [line for m in metrics for line in _range(summary, m, names, _over(summary))]
+    each = "For each home's bill, run one setting with abm run or abm compare."
+    return Topic(
+        parts.WHO_PAYS,
+        [" ".join(lines), each] if lines else [each],
+        _tables(summary, names, *metrics),
+    )
+
+
+def _confidence(summary: Summary, names: Names) -> Topic:
+    rows, seeds = _rows(summary, "converged"), len(summary["seeds"])
+    unsettled = [f"({_place(row, names)})" for row in rows if row["mean"] < 1]
+    line = (
+        f"Each ± is a 95% interval over {seeds} seeds."
+        if seeds > 1
+        else "One seed has no interval."
+    )
+    if unsettled:
+        line = (
+            f"Training did NOT converge for every seed at {listing(unsettled, 4)}. "
+            f"{confidence.CURE} {line}"
         )
-    return lines
+    elif rows:
+        line = f"Training converged in every cell that has a result. {line}"
+    return Topic(parts.CONFIDENCE, [line], (), bool(unsettled))
+
+
+def _in_model_units(summary: Summary, names: Names, means: Means) -> Topic:
+    def amount(gain: float) -> str:
+        return f"a welfare of {parts.number(gain)}"
+
+    lines = _ranked(summary, names, means, summary["rankings"], amount, "no control")
+    lines = lines or _range(summary, "welfare_gain", names)
+    lines += _range(summary, "share_of_equilibrium", names)
+    if len(summary["grid"].get("market.voltage_weight", ())) > 1:
+        lines.append("The voltage weight defines welfare: compare these at the same weight only.")
+    tables = _tables(summary, names, "welfare_gain", "share_of_equilibrium")
+    return Topic(parts.MODEL_UNITS, lines, tables)
+
+
+def _ranked(
+    summary: Summary,
+    names: Names,
+    means: Means,
+    rankings: list[Summary],
+    amount: Callable[[float], str],
+    against: str,
+) -> list[str]:
+    key, lines, leaders = summary["ranked_key"], [], Counter[str]()
+    for each in rankings:
+        candidates = []
+        for entry in each["order"]:
+            own = means[tuple({**each["at"], key: entry["value"]}[name] for name in names)]
+            name = (
+                str(entry["value"]) if key == "market.tariff" else f"{names[key]} {entry['value']}"
+            )
+            converged = own.get("converged", 1) == 1
+            candidates.append(Candidate(name, entry["gain"], _standing(summary, own), converged))
+        leader = ranking.in_order(candidates)[0]
+        caveat = " (breaking a limit)" * leader.standing.is_broken
+        leaders[leader.name + caveat + " (NOT converged)" * (not leader.converged)] += 1
+        varied = {k: value for k, value in each["at"].items() if len(summary["grid"][k]) > 1}
+        leads = _leads(each["order"][1:]) if leader is candidates[0] else ""
+        start = f"At {setting(varied, names)}: " if varied else ""
+        lines.append(f"{start}{ranking.best(candidates, amount, against)}{leads}")
+    if len(lines) <= _MOST_SENTENCES:
+        return lines
+    counts = listing(
+        (f"{name} in {count:,}" for name, count in leaders.most_common()), _MOST_SENTENCES
+    )
+    return [
+        f"Of {len(rankings):,} settings of the other keys, the first by limits and then by the "
+        f"gain over {against} is {counts}."
+    ]
 
 
 def _leads(others: list[Summary]) -> str:
@@ -133,20 +206,21 @@ def _leads(others: list[Summary]) -> str:
             clear.append(f"{entry['value']} by {parts.number(entry['behind'], 2)}")
         else:
             close.append(entry["value"])
-    text = f". It leads {listing(clear, 4)}" if clear else ""
-    return text + (f". Its lead over {listing(close, 4)} may be chance" if close else "")
+    text = f" It is ahead of {listing(clear, 4)}." if clear else ""
+    return text + (f" Its lead over {listing(close, 4)} may be chance." if close else "")
 
 
-def _range(summary: Summary, metric: str, names: Mapping[str, str]) -> list[str]:
+def _range(summary: Summary, metric: str, names: Names, more: str = "") -> list[str]:
     rows = sorted(_rows(summary, metric), key=lambda row: row["mean"])
-    what = f"The {label_of(metric, summary).lower()}"
+    what, unit = label_of(metric, summary), unit_of(metric, summary.get("currency"))
+    unit = f" {unit}" * bool(unit)
     if len(rows) < 2:
-        return [f"{what} is {_cell(row)}." for row in rows]
-    low, high = (f"{_cell(row)} ({_place(row, names)})" for row in (rows[0], rows[-1]))
-    return [f"{what} ranges from {low} to {high}."]
+        return [f"{what}{more}: {_cell(row)}{unit}." for row in rows]
+    low, high = (f"{_cell(row)}{unit} ({_place(row, names)})" for row in (rows[0], rows[-1]))
+    return [f"{what}{more}: from {low} to {high}."]
 
 
-def _band(summary: Summary, names: Mapping[str, str]) -> list[str]:
+def _band(summary: Summary, names: Names) -> list[str]:
     if not (rows := _rows(summary, "steps_out_of_band")):
         return []
     band = f"{parts.span(*summary['voltage_band'])} p.u." if "voltage_band" in summary else "band"
@@ -160,16 +234,8 @@ def _band(summary: Summary, names: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _certificate(summary: Summary, names: Mapping[str, str]) -> list[str]:
+def _certificate(summary: Summary, names: Names) -> list[str]:
     lines = []
-    if rows := _rows(summary, "converged"):
-        unsettled = [f"({_place(row, names)})" for row in rows if row["mean"] < 1]
-        lines.append(
-            f"Training did NOT converge for every seed at {listing(unsettled, 4)}. Raise "
-            "training.rounds or training.iterations."
-            if unsettled
-            else "Training converged in every cell that has a result."
-        )
     if rows := _rows(summary, "nash_gap"):
         worst = max(rows, key=lambda row: row["mean"])
         lines.append(
@@ -179,7 +245,7 @@ def _certificate(summary: Summary, names: Mapping[str, str]) -> list[str]:
     return lines
 
 
-def _ac_check(summary: Summary, names: Mapping[str, str]) -> list[str]:
+def _ac_check(summary: Summary, names: Names) -> list[str]:
     if not (rows := _rows(summary, "ac_failures")):
         return ["AC check: off."] if _rows(summary, "v_min") else []
     lines = ["AC check: every step of every cell has a solution."]
@@ -196,10 +262,16 @@ def _ac_check(summary: Summary, names: Mapping[str, str]) -> list[str]:
     return lines
 
 
-def _table(summary: Summary, metric: str, names: Mapping[str, str]) -> Table:
+def _tables(summary: Summary, names: Names, *metrics: str) -> list[Table]:
+    """The terminal shows the first that has any rows."""
+    tables = [_table(summary, metric, names) for metric in metrics if _rows(summary, metric)]
+    return [table._replace(is_detail=index > 0) for index, table in enumerate(tables)]
+
+
+def _table(summary: Summary, metric: str, names: Names) -> Table:
     """One key's values side by side if they are few, and a row for each setting of the rest."""
     grid, rows = summary["grid"], _rows(summary, metric)
-    label, unit = label_of(metric, summary), METRICS[metric].unit
+    label, unit = label_of(metric, summary), unit_of(metric, summary.get("currency"))
     title, wide = f"{label} ({unit})" if unit else label, summary["ranked_key"]
     if wide is None or len(grid) == 1 or len(grid[wide]) > _MOST_COLUMNS:
         cells = [[*(str(row[key]) for key in grid), _cell(row), str(row["seeds"])] for row in rows]
@@ -224,5 +296,5 @@ def _cell(row: Summary) -> str:
     return str(Estimate(row["mean"], row["low"], row["high"]))
 
 
-def _place(row: Summary, names: Mapping[str, str]) -> str:
+def _place(row: Summary, names: Names) -> str:
     return setting({key: row[key] for key in names}, names) or "the only setting"

@@ -1,7 +1,8 @@
-"""Cost recovery, and who pays under each tariff of a comparison."""
+"""Who pays: cost recovery, and the bills of groups of homes."""
 
-from abm.study.findings.parts import Summary, Table, number
+from abm.study.findings.parts import Summary, Table, joined, money, number, period
 
+COLLAPSED = "The grid collapses in some steps, so the bills are those of no real power flow."
 _WHOLE_YEAR_DAYS = 360
 
 
@@ -22,10 +23,53 @@ def recovered(summary: Summary, run: Summary) -> list[str]:
     ]
 
 
-def answer(summary: Summary) -> list[str]:
-    rows, unit = summary["tariffs"], summary["currency"]
-    if "who_pays" not in rows[0]:
+def owners_and_others(summary: Summary, run: Summary) -> list[str]:
+    if not run.get("has_true_bills", True):
+        return [COLLAPSED]
+    homes = {"a home with a device": "owners_bill", "that of one with none": "others_bill"}
+    if run.get("owners_bill") is None:
+        homes = {"a home": "others_bill"}
+    each = [
+        f"{who} is {money(run[k], summary)}" for who, k in homes.items() if run.get(k) is not None
+    ]
+    if not each:
         return []
+    return [f"Over {period(summary)}, the mean bill of {joined(each)}."]
+
+
+def answer(summary: Summary) -> list[str]:
+    """For a comparison."""
+    first, *others = rows = summary["tariffs"]
+    mean = f"Under {first['tariff']} the mean bill is {money(first['yearly_bill'], summary)} a year"
+    if summary["days"] < _WHOLE_YEAR_DAYS:
+        mean += f", scaled from {period(summary)}"
+    lines = [f"{mean}."]
+    if others:
+        counts = joined(f"{row['losers']:,} under {row['tariff']}" for row in others)
+        lines[0] += f" Of the {summary['households']:,} homes, those that pay more are {counts}."
+        pairs = ((group, row["tariff"]) for row in others for group in row["who_pays"])
+        group, tariff = max(pairs, key=lambda pair: pair[0]["change"])
+        if group["change"] >= 0.5:
+            rise = f"{_whole(group['change'], '+')} {summary['currency']} a year under {tariff}"
+            lines[0] += f" The group that loses most ({label(group).lower()}) pays {rise}."
+    if collapsed := [row["tariff"] for row in rows if not row["has_true_bills"]]:
+        lines[0] += f" Under {joined(collapsed)}: {COLLAPSED}"
+    for row in others:
+        best, worst = (end(row["who_pays"], key=lambda g: g["change"]) for end in (min, max))
+        lines.append(
+            f"Under {row['tariff']} the mean bill changes by "
+            f"{_whole(row['yearly_bill'] - first['yearly_bill'], '+')} {summary['currency']} a "
+            f"year: from {_whole(best['change'], '+')} ({label(best).lower()}) to "
+            f"{_whole(worst['change'], '+')} ({label(worst).lower()}) by group, and at most "
+            f"{_whole(row['largest_rise'], '+')} for one home."
+        )
+    if not rows[0].get("recovery"):  # The reader must know before comparing any bills.
+        return [" ".join([lines[0], *_collected(summary)]), *lines[1:]]
+    return lines + _collected(summary)
+
+
+def _collected(summary: Summary) -> list[str]:
+    rows, unit = summary["tariffs"], summary["currency"]
     if own := rows[0].get("recovery"):
         return [
             f"Every tariff collects its own cost of energy and losses, and "
@@ -68,13 +112,13 @@ def tables(summary: Summary) -> list[Table]:
     ]
     gaps = [[label(own[0]), *(_whole(each["above_cost"], "+") for each in own)] for own in groups]
     return [
-        Table(f"Who pays, {unit}", ["", *names], lines),
+        Table(f"Who pays, {unit}", ["", *names], lines, is_detail=True),
         Table(
             f"Mean bill under {names[0]}, and its change (in brackets: how many pay more), {unit}",
             ["", "Homes", *names],
             changes,
         ),
-        Table(f"Mean bill less the cost that the home causes, {unit}", ["", *names], gaps),
+        Table(f"Mean bill less the cost that the home causes, {unit}", ["", *names], gaps, True),
     ]
 
 

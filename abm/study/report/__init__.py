@@ -15,16 +15,15 @@ from abm.formats.text import read_bytes, read_text
 from abm.policies import storage
 from abm.policies.trained import Policy
 from abm.scenario import toml
-from abm.study.certify import CERTIFICATE, read_certificate
+from abm.study.certificate_file import CERTIFICATE, read_certificate
 from abm.study.findings import findings_of
 from abm.study.findings.parts import Findings
-from abm.study.folder import SUMMARY, checksum, read_summary
+from abm.study.folder import PAGE, SUMMARY, checksum, read_summary
 from abm.study.report import words
 from abm.study.report.tables import Shown, prepare
 
 __all__ = ["PAGE", "write_report"]
 
-PAGE = "report.html"
 TABLES = "tables"
 
 _MOST_EMBEDDED_BYTES = 5_000_000
@@ -52,15 +51,21 @@ def write_report(
             certified = findings_of(certificate)
     with _readable(folder / SUMMARY, "Run the command again, with another --out."):
         findings = findings_of(summary)
-        tables = prepare([*findings.tables, *certified.tables])
+        tables = prepare([*findings.all_tables, *certified.tables])
+        unplaced, figures, sections = iter(tables), dict(_figures(folder, summary)), []
+        for topic in findings.topics:
+            stems = [stem for stem in words.FIGURES[topic.question] if stem in figures]
+            own = [figures.pop(stem) for stem in stems], [next(unplaced) for _ in topic.tables]
+            sections.append((words.ANCHORS[topic.question], topic, *own))
         html = _template().render(
             name=name,
             title=words.title(summary),
             findings=findings,
-            figures=list(_figures(folder, summary)),
-            tables=tables[: len(findings.tables)],
+            sections=sections,
+            figures=list(figures.values()),
+            tables=[next(unplaced) for _ in findings.tables],
             certificate=certified.answer[1:] or words.short_certificate(summary, findings),
-            certificate_tables=tables[len(findings.tables) :],
+            certificate_tables=list(unplaced),
             ac_check=findings.ac_check or words.missing_ac_check(summary),
             facts=words.facts(summary),
             assumptions=words.assumptions(summary),
@@ -105,7 +110,7 @@ def _template() -> jinja2.Template:
     return environment.get_template("page.html")
 
 
-def _figures(folder: Path, summary: dict[str, Any]) -> Iterator[tuple[bytes, str]]:
+def _figures(folder: Path, summary: dict[str, Any]) -> Iterator[tuple[str, tuple[bytes, str]]]:
     from PIL import Image
 
     captions = words.captions(summary)
@@ -119,7 +124,7 @@ def _figures(folder: Path, summary: dict[str, Any]) -> Iterator[tuple[bytes, str
                 raise InputError(
                     f"{path} is damaged or cut short. Delete it, or run the command again."
                 ) from None
-            yield data, captions.get(stem, f"{path.name}, from the result folder.")
+            yield stem, (data, captions.get(stem, f"{path.name}, from the result folder."))
 
 
 def _is_edited(folder: Path, summary: dict[str, Any]) -> bool:

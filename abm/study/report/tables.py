@@ -34,14 +34,16 @@ class Shown(NamedTuple):
 
 def prepare(tables: Sequence[Table]) -> list[Shown]:
     shown, seen = [], Counter[str]()
-    for title, header, rows in tables:
+    for table in tables:
+        title, header, rows = table.title, table.header, table.rows
         stem = "-".join(re.findall(r"[a-z0-9]+", re.split(r"[,(]| over ", title.lower())[0])[:6])
         seen[stem] += 1
         file = f"{stem or 'table'}{f'-{seen[stem]}' * (seen[stem] > 1)}.csv"
         columns = [[str(row[index]) for row in rows] for index in range(len(header))]
         is_text = [i == 0 or _is_text(column) for i, column in enumerate(columns)]
-        left_out, csv = max(0, len(rows) - _MOST_ROWS), _as_csv(header, columns, is_text)
-        shown.append(Shown(title, header, rows[:_MOST_ROWS], left_out, is_text, file, csv))
+        kept = rows[: 0 if table.is_left_to_file else _MOST_ROWS]
+        csv = _as_csv(header, columns, is_text)
+        shown.append(Shown(title, header, kept, len(rows) - len(kept), is_text, file, csv))
     return shown
 
 

@@ -21,31 +21,70 @@ _PROSUMERS = (
     "Up to three prosumers, from near the substation to the far end, over the first days: the "
     "real and reactive load of their devices beside their inelastic demand, and their prices."
 )
+ANCHORS = dict(
+    zip(parts.QUESTIONS, ("holds", "cost", "who-pays", "confidence", "model-units"), strict=True)
+)
+FIGURES = {
+    parts.HOLDS: (
+        "tariffs", "hosting", "trials", "map", "duration", "scarcity", "overview", "broken_share",
+        "v_min", "peak_import_kw",
+    ),
+    parts.COST: ("gain_per_day", "losses_kwh"),
+    parts.WHO_PAYS: ("savings", "who_pays", "cost_gap", "prosumers"),
+    parts.CONFIDENCE: (),
+    parts.MODEL_UNITS: ("welfare_gain", "share_of_equilibrium"),
+}  # fmt: skip
+"""The figures under each question, in order. Any others follow the questions."""
+
+_OF_LIMITS = {
+    "map": "Where. Each branch has the colour of its highest loading, and each customer's bus that "
+    "of its lowest voltage, over all phases and all steps with an AC solution.",
+    "duration": "By how much, and for how long. The steps are sorted from the worst. A curve "
+    "breaks its limit for as many hours as it stays in the red area.",
+    "scarcity": "When. The colour is the part of the posted price that is for voltage and "
+    "congestion, at the home where it is largest. A negative price pays for drawing power.",
+}
+_SPREAD = (
+    "A line spans the homes of a group, a bar is their middle half, and a dot their mean. In "
+    "brackets: how many they are."
+)
 _OF_A_RUN = {
-    "overview": "The feeder step by step: the range of real prices around the wholesale price, "
-    "the import at the substation, the range of voltages, and any loading. Dashed lines are the "
-    "same days with no device controlled.",
+    **_OF_LIMITS,
+    "overview": "Step by step, over at most the week around the worst one. A baseline shows its "
+    "lowest voltage only, and the band of prices spans the homes.",
     "prosumers": _PROSUMERS,
+    "savings": f"How bills change; left of zero is a saving. {_SPREAD}",
+}
+# Release 0.1 drew other figures under these names.
+_RELEASED = {
+    "overview": "The feeder step by step: the range of real prices around the wholesale price, "
+    "the import at the substation, and the range of voltages. Dashed lines are the same days and "
+    "tariff with no device controlled.",
     "savings": "What each prosumer saves on its bill, against its electrical distance from the "
-    "substation. The comparison is with a feeder on which nobody controls a device.",
+    "substation. The comparison is with no control under the same tariff.",
+    "tariffs": "The welfare gain in model units, which does not say whether limits hold; the range "
+    "of voltages; the import over a mean day; and how bills change with the distance.",
+    "trials": "The lowest and the highest voltage at each weight tried, and the band.",
 }
 _OVER_SEEDS = "Points are means over the seeds, and bars their 95% intervals."
 _CAPTIONS = {
     "compare": {
-        "tariffs": "Each tariff at its own equilibrium, on the same draws: the welfare gain with "
-        "its 95% interval, the range of voltages, the import over a mean day, and how bills "
-        "change with the distance from the substation.",
-        "who_pays": "Mean yearly bills of each group of homes, whose size is in brackets. A home "
-        "causes the cost of its energy, its share of the losses, and a share of the network's "
-        "cost by its load in the feeder's busiest 1% of steps.",
+        **_OF_LIMITS,
+        "tariffs": "Each tariff at its own equilibrium, on the same draws. The bars are ranked by "
+        "limits first and by gain second; a whisker is a 95% interval. Below: the import at the "
+        "substation by the hour of the day.",
+        "who_pays": f"How yearly bills change; left of zero is a saving. {_SPREAD}",
+        "cost_gap": "A home causes the cost of its energy, its share of the losses, and a share of "
+        "the network's cost by its load in the feeder's busiest 1% of steps. Right of zero, it "
+        "pays more than that.",
     },
     "host": {
         "hosting": "Left: the largest share that holds the limits. A bar is the median of the "
         "placements, and a point is one of them. Right: every equilibrium that was tried."
     },
     "tune": {
-        "trials": "The lowest and the highest voltage at the equilibrium of each weight tried. "
-        "The shaded band is the target."
+        **_OF_LIMITS,
+        "trials": "The lowest and the highest voltage at the equilibrium of each weight tried.",
     },
     "reproduce": {
         "welfare": "The welfare gain of single rollouts under nodal prices (EQ), the social "
@@ -60,6 +99,9 @@ _CAPTIONS = {
         "over the seeds.",
     },
     "sweep": {
+        "broken_share": f"The share of the simulated steps that break a limit. {_OVER_SEEDS}",
+        "gain_per_day": "The fall in the cost of energy, losses and the households' own costs, "
+        f"from no control. It counts no cost of broken limits. {_OVER_SEEDS}",
         "welfare_gain": f"Discounted social welfare above that of uncontrolled devices. "
         f"{_OVER_SEEDS} A bar may be smaller than its point.",
         "share_of_equilibrium": f"The learned gain over that of the equilibrium. {_OVER_SEEDS}",
@@ -114,7 +156,9 @@ def title(summary: Summary) -> str:
 
 def captions(summary: Summary) -> dict[str, str]:
     """By the name of the figure, in the order of the page."""
-    return _CAPTIONS.get(summary["kind"], _OF_A_RUN)
+    own = _CAPTIONS.get(summary["kind"], _OF_A_RUN)
+    is_released = "limit_risk" not in summary
+    return {name: _RELEASED.get(name, text) if is_released else text for name, text in own.items()}
 
 
 def short_certificate(summary: Summary, findings: Findings) -> Sequence[str]:

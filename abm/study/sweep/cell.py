@@ -10,6 +10,7 @@ from abm.common import strict_json
 from abm.scenario.schema import Scenario
 from abm.study.cluster import run_job
 from abm.study.compare import compare_tariffs
+from abm.study.findings.limits import worst_elements
 from abm.study.folder import read_summary
 from abm.study.host_search import search
 from abm.study.learn import learn
@@ -43,7 +44,7 @@ def run_cell(job: str, files: Mapping[str, bytes], scratch: str | None = None) -
 
 def _cell(scenario: Scenario, job: dict[str, Any], folder: Path) -> Outcome:
     if job["command"] == "compare":
-        rows = compare_tariffs(scenario)[0]["tariffs"]
+        rows = compare_tariffs(scenario.changed({"evaluation.without": None}))[0]["tariffs"]
         rows = [{"market.tariff": row["tariff"], **_numbers(row)} for row in rows]
     elif job["command"] == "host":
         rows = search(scenario, job["device"], job["resolution"])
@@ -63,13 +64,14 @@ def _learn(scenario: Scenario, folder: Path) -> dict[str, float]:
     return _numbers({key: summary[key] for key in _LEARNED if key in summary})
 
 
-def _numbers(found: Mapping[str, Any]) -> dict[str, float]:
-    """The measured numbers of a summary, under flat names."""
+def _numbers(found: Mapping[str, Any]) -> dict[str, Any]:
+    """The measured numbers of a summary, under flat names, and its `worst` elements in words."""
     measured = {key: value for key, value in found.items() if key not in _NO_METRICS}
     if "limits" in found:
         measured["broken_share"] = found["limits"]["broken_share"]
-    return {
+    numbers: dict[str, Any] = {
         "_".join(key).removeprefix("devices_"): math.nan if value is None else float(value)
         for key, value in leaves(measured)
         if not isinstance(value, str | list)
     }
+    return numbers | ({"worst": worst_elements(found["limits"])} if "limits" in found else {})

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from abm.common.plotting import PALETTE, literal, new_figure
-from abm.study.findings.sweep import setting, short_names
+from abm.common.plotting import SERIES, literal, new_figure, tariff_colours
+from abm.study.findings.metrics import setting, short_names
 from abm.study.sweep.plan import Label
 
 _MOST_PANELS = 12
 _MARKERS = "osD^vP"
 _DASHES = ("-", "--", "-.", ":")
-_COLOURS = PALETTE[:-1]  # Its yellow is too faint for a thin line.
 
 
 def draw(table: pd.DataFrame, grid: dict[str, list[Label]], label: str) -> Figure:
@@ -30,12 +29,15 @@ def draw(table: pd.DataFrame, grid: dict[str, list[Label]], label: str) -> Figur
     columns = len(shown) if len(shown) <= 3 else 2 if len(shown) == 4 else 3
     rows = math.ceil(len(shown) / columns)
     figure, axes = new_figure(rows, columns, size=(9, 1.2 + 2.6 * rows), sharey=True)
+    colours = list(SERIES)
+    if by_line == ["market.tariff"]:
+        colours = list(tariff_colours(map(str, grid["market.tariff"])).values())
     for axis, panel in zip(axes, shown, strict=False):
         place = dict(zip(by_panel, panel, strict=True))
         lines = [{key: value} for key in by_line for value in grid[key]] or [{}]
         for index, line in enumerate(lines):
             own = table[(table[list(place | line)] == pd.Series(place | line)).all(axis=1)]
-            _draw_line(axis, own, across, grid, index, len(lines))
+            _draw_line(axis, own, across, grid, index, len(lines), colours[index % len(colours)])
         axis.set_title(literal(textwrap.fill(setting(place, names), 100 // columns)), size="small")
         axis.set_xlabel(literal(names[across]) if across else "")
     for axis in axes[len(shown) :]:
@@ -61,8 +63,9 @@ def _draw_line(
     grid: dict[str, list[Label]],
     index: int,
     count: int,
+    colour: str,
 ) -> None:
-    style = {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+    style = {"color": colour, "marker": _MARKERS[index % len(_MARKERS)]}
     values: list[Any] = grid[across] if across else [""]
     is_numeric = not isinstance(values[0], str)
     values = sorted(values) if is_numeric else values

@@ -9,7 +9,7 @@ import tomli_w
 from abm.common.estimate import Estimate, with_interval
 from abm.scenario import settings, toml
 from abm.scenario.tariff_names import short_names
-from abm.study.findings.sweep import METRICS, label_of, unit_of
+from abm.study.findings.metrics import METRICS, label_of, unit_of
 from abm.study.folder import Draft
 from abm.study.inputs import unpack
 from abm.study.sweep import file, store
@@ -57,11 +57,15 @@ def write_results(draft: Draft, plan: Plan, outcomes: Mapping[str, Outcome]) -> 
         "failed": len(failures),
         "failures": failures,
         "results": results,
-        **_rankings(samples, grid),
+        **_rankings(samples, grid, "welfare_gain"),
+        "real_rankings": _rankings(samples, grid, "gain_per_day")["rankings"],
+        "worst_cell": _worst_cell(rows, list(grid)),
     }
     table = pd.DataFrame(results)
     draft.write_table("results", table)
-    draft.write_table("cells", pd.DataFrame(rows, columns=[*grid, "seed", *metrics, "error"]))
+    draft.write_table(
+        "cells", pd.DataFrame(rows, columns=[*grid, "seed", *metrics, "worst", "error"])
+    )
     for metric in (name for name in metrics if name in METRICS and METRICS[name].is_shown):
         own = table[table["metric"] == metric]
         draft.write_figure(metric, draw(own, grid, label_of(metric, summary)))
@@ -76,9 +80,15 @@ def _samples(rows: list[dict[str, Any]], keys: list[str]) -> Samples:
     for row in (row for row in rows if "error" not in row):
         metrics = samples.setdefault(tuple(row[key] for key in keys), {})
         for name, value in row.items():
-            if name not in (*keys, "seed") and value is not None:
+            if name not in (*keys, "seed", "worst") and value is not None:
                 metrics.setdefault(name, {})[row["seed"]] = value
     return samples
+
+
+def _worst_cell(rows: list[dict[str, Any]], keys: list[str]) -> dict[str, Any] | None:
+    broken = [row for row in rows if row.get("broken_share")]
+    worst = max(broken, key=lambda row: row["broken_share"], default=None)
+    return worst and {key: worst.get(key) for key in (*keys, "seed", "broken_share", "worst")}
 
 
 def _common_facts(plan: Plan) -> dict[str, Any]:
@@ -94,8 +104,8 @@ def _common_facts(plan: Plan) -> dict[str, Any]:
     return facts
 
 
-def _rankings(samples: Samples, grid: dict[str, list[Label]]) -> dict[str, Any]:
-    """Rank one key's values by welfare gain, at each setting of the other keys.
+def _rankings(samples: Samples, grid: dict[str, list[Label]], metric: str) -> dict[str, Any]:
+    """Rank one key's values by a gain, at each setting of the other keys.
 
     Cells with the same seed share their draws, so a difference is estimated seed by seed.
     """
@@ -107,9 +117,9 @@ def _rankings(samples: Samples, grid: dict[str, list[Label]]) -> dict[str, Any]:
     groups: dict[tuple[Any, ...], dict[Label, dict[int, float]]] = {}
     for labels, metrics in samples.items():
         place = dict(zip(grid, labels, strict=True))
-        if "welfare_gain" in metrics:
+        if metric in metrics:
             value = place.pop(ranked)
-            groups.setdefault(tuple(place.items()), {})[value] = metrics["welfare_gain"]
+            groups.setdefault(tuple(place.items()), {})[value] = metrics[metric]
     rankings = []
     for others, gains in groups.items():
         means = {value: Estimate.of(list(own.values())) for value, own in gains.items()}

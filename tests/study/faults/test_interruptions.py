@@ -15,7 +15,7 @@ from abm.common import files
 from abm.common.errors import InputError
 from abm.common.files import whole_folder, write_whole
 from abm.policies.trained import Policy
-from abm.study.certify import read_certificate
+from abm.study.certificate_file import read_certificate
 from abm.study.folder import read_summary
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and uses POSIX signals")

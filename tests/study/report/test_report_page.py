@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 from html.parser import HTMLParser
+from pathlib import Path
 
 import pytest
 
@@ -101,19 +102,24 @@ def test_each_kind_has_a_whole_page_whose_command_repeats_it(cli, tmp_path, monk
     written = cli("report", folder, "--json").json
     page, findings = Page(folder / "report.html"), findings_of(read_summary(folder))
 
-    order = ["answer", "figures", "tables", "certificate", "ac-check", "assumptions", "repeat"]
-    absent = ("figures",) if kind == "train" else ()
-    assert [name for name in page.texts if name in order] == [n for n in order if n not in absent]
+    middle = ["holds", "cost", "who-pays", "confidence", "model-units"]
+    if not findings.topics:
+        middle = ["figures", "tables"]
+    order = ["answer", *middle[: 4 if kind == "tune" else 5], "certificate", "ac-check", "repeat"]
+    assert [name for name in page.texts if name in order] == order
     assert all(line in page.texts["answer"] for line in findings.answer)
+    for name, topic in zip(middle, findings.topics, strict=False):
+        assert all(line in page.texts["answer"] + page.texts[name] for line in topic.lines)
+        assert (topic.lines[0] in page.texts["answer"]) == (name != "model-units")
     assert all(line in page.texts["ac-check"] for line in findings.ac_check)
     assert all(line in page.texts["certificate"] for line in findings.certificate)
     tags = [tag for tag, _ in page.tags]
     assert tags.count("figcaption") == len(list(folder.glob("*.png")))
-    assert "from the result folder" not in page.texts.get("figures", "")
+    assert "from the result folder" not in "".join(page.texts.values())
     assert "script" not in tags and "<b>$x^" in page.texts["assumptions"]
     links = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
     assert all(link.startswith(("data:", "#")) for link in links)
-    assert len(written["tables"]) == tags.count("table") == len(findings.tables)
+    assert len(written["tables"]) == tags.count("table") == len(findings.all_tables)
     for path in folder.rglob("*.csv"):
         assert "inputs" in path.parts or (path.name, path.read_bytes()) in page.downloads
 
@@ -171,9 +177,22 @@ def test_a_page_elsewhere_leaves_the_folder_as_it_is(cli, result, tmp_path):
 
 def test_a_missing_folder_and_a_cut_figure_are_refused(cli, result):
     assert "no such folder" in cli("report", "absent").err
-    (result / "overview.png").write_bytes((result / "overview.png").read_bytes()[:5000])
+    (result / "overview.png").write_bytes((result / "overview.png").read_bytes()[:-200])
     refused = cli("report", "out")
     assert refused.code == 2 and "overview.png is damaged" in refused.err
+
+
+@pytest.mark.parametrize("kind", ["compare", "tune", "sweep", "train"])
+def test_a_result_of_the_first_release_leads_with_its_limits(tmp_path, kind):
+    shutil.copy(Path(__file__).parent / "released" / f"{kind}.json", tmp_path / "summary.json")
+    page = Page(write_report(tmp_path)[0])
+    said = {
+        "compare": "breaks a limit under every tariff. Under nodal it breaks its limits (",
+        "tune": "The lowest voltage weight that keeps",
+        "sweep": "breaks a limit in 2 of 2 settings",
+        "train": "has no simulation",
+    }
+    assert said[kind] in page.texts["answer"] and "elfare gain" not in page.texts["answer"]
 
 
 def test_a_report_needs_neither_engine(result):
@@ -199,7 +218,7 @@ def test_in_a_browser(result, tmp_path):
         page.goto(alone.as_uri())
         assert page.title() == "Market equilibrium on <b>$x^"
         assert page.get_by_role("cell", name=SCRIPT, exact=True).is_visible()
-        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 3
+        assert page.evaluate("[...document.images].map(i => i.naturalWidth > 0)") == [True] * 6
         assert page.evaluate("document.documentElement.scrollWidth") <= 390
         with page.expect_download() as download:
             page.get_by_label("Download bills.csv").click()
