@@ -93,7 +93,20 @@ def measure() -> list[tuple[str, str, str]]:
             ]
             early, late = map(statistics.median, zip(*times, strict=True))
         figures = [f"{rate:.1f}", f"{late / early:.2f} ({late:.0f} ms and {early:.0f} ms)"]
-    return list(zip(what, figures, ("at least 5", "at most 1.25"), strict=True))
+    return [*zip(what, figures, ("at least 5", "at most 1.25"), strict=True), _large_feeder()]
+
+
+def _large_feeder() -> tuple[str, str, str]:
+    from benchmarks.three_phase import FEEDERS
+
+    what, model = "Dashboard: from Step to its redraw on IEEE 8500", FEEDERS / "8500-Node"
+    if not (path := find_chromium()) or not model.is_dir():
+        return what, "not measured: it needs Chromium and the IEEE feeders", ""
+    settings = f"--set=feeder.source={model}", "--set=feeder.load_scale=0.75"
+    with serving(*settings, stderr=subprocess.DEVNULL) as url, chromium(path) as browser:
+        _open(page := browser.new_page(viewport={"width": 1280, "height": 720}), url)
+        times = [page.evaluate(_TIME_A_STEP) for _ in range(24)]
+    return what, f"{statistics.median(times):.0f} ms", "at most 500 ms"
 
 
 def _play(page: Any, url: str) -> float:

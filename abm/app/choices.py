@@ -1,28 +1,29 @@
-"""What the controls can set, and the scenario and policy that follow from it."""
+"""What the controls are set to, and the scenario that follows from it."""
 
-import math
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any
 
-from abm.common.errors import InputError, suggest
-from abm.common.progress import Progress, silent
+from abm.app.attachments import KINDS, Attachment
+from abm.app.controls import SETTINGS, Control, one_of
+from abm.grid.three_phase.feeder import ThreePhaseFeeder
+from abm.learning.learner import LEARNERS
+from abm.learning.population import NONE
+from abm.market.cost import COSTS
 from abm.market.tariffs import TARIFFS
 from abm.policies.observation import Rule
-from abm.policies.rules import Idle, PriceThreshold
-from abm.policies.storage import FILE_NAME
 from abm.policies.trained import Policy
+from abm.scenario.feeders import read_feeder
 from abm.scenario.schema import Scenario
 from abm.scenario.tariff_names import short_names
-from abm.study.recovery import solve_with_recovery
+from abm.scenario.timeline import timeline_of
+from abm.signals.recording import Recording
 
 # The page offers a closed list, so that a visitor cannot make the server read a file.
 FEEDERS = (
-    "case18", "case33bw", "cigre_mv", "cigre_lv", "kerber_dorfnetz", "mv_oberrhein",
-    "ieee_european_lv",
+    "case18", "case33bw", "cigre_mv", "cigre_lv", "kerber_landnetz_freileitung_1",
+    "kerber_dorfnetz", "mv_oberrhein", "ieee_european_lv",
 )  # fmt: skip
 POLICIES = {
     "equilibrium": "Equilibrium",
@@ -32,161 +33,179 @@ POLICIES = {
 }
 OWN, GIVEN = "own", "given"
 """The feeder and the policy that the dashboard was started with."""
+LEARNER = "learning.learner"
+SIDEBAR = "Market", "Homes with a device"
+"""The groups of controls that are in sight in every view."""
 
-_MOST_PLANS = 32
+DEVICES = "battery", "ev", "heat_pump", "pv"
+_DEVICE_NAMES = {"ev": "EV", "pv": "PV"}
+_OUTSIDE_THE_PLAN = "seed", LEARNER
+_OF_ONE_FEEDER = "market.base_mva", "market.limits_kva", "households.count_at"
+_LEAVE_THE_HOMES = (
+    "policy",
+    "seed",
+    LEARNER,
+    "tariff",
+    "market.",
+    "prices.",
+    "training.",
+    "feeder.load_scale",
+)
 
 
-@dataclass(frozen=True)
+TOO_SLOW = (
+    "The equilibrium of so large a three-phase feeder would take very long, so its devices are "
+    "left uncontrolled. To solve it, lower Horizon and Batch in the Scenario view, to 24 and 4 "
+    "for instance, and choose the policy Equilibrium."
+)
+_MOST_BUS_STEPS = 2e7  # In the rollouts of one update, which then takes several seconds.
+
+
+def trains_too_slowly(scenario: Scenario) -> bool:
+    """Whether the page should not start on its equilibrium unasked."""
+    feeder, training = read_feeder(scenario), scenario.training
+    steps = (training.batch or 32) * training.horizon_hours * 60 / scenario.step_minutes
+    return isinstance(feeder, ThreePhaseFeeder) and steps * len(feeder.buses) > _MOST_BUS_STEPS
+
+
+def device_name(name: str) -> str:
+    return _DEVICE_NAMES.get(name, name.replace("_", " ").capitalize())
+
+
 class Choices:
-    """The values of the controls. The seed picks the simulated draws, so it needs no new plan."""
+    """The values of the controls. Those that differ only in seed or learner are equal.
 
-    feeder: str
-    tariff: str
-    voltage_weight: float
-    load_scale: float
-    policy: str
-    seed: int = field(compare=False)
+    The seed picks the simulated draws, so neither needs a new plan. A feeder, a tariff, prices or
+    meters that were uploaded have their `Attachment` as the value.
+    """
 
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.values = dict(values)
+        self._key = frozenset(item for item in values.items() if item[0] not in _OUTSIDE_THE_PLAN)
 
-class Plan(NamedTuple):
-    """All that a model is built from, but for the seed."""
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name]
 
-    scenario: Scenario
-    policy: Policy | Rule
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Choices) and self._key == other._key
 
+    def __hash__(self) -> int:
+        return hash(self._key)
 
-def read_number(text: object, name: str, low: float, high: float, whole: bool = False) -> float:
-    """The number that was typed into a control."""
-    try:
-        value = float(str(text))
-    except ValueError:
-        value = math.nan
-    if not low <= value <= high or (whole and not value.is_integer()):
-        typed = f"'{str(text)[:40]}'" if str(text) else "empty"
-        kind = "a whole number" if whole else "a number"
-        raise InputError(f"{name} cannot be {typed}. Give {kind} from {low:,} to {high:,}.")
-    return value
+    def replaced(self, changes: Mapping[str, Any]) -> "Choices":
+        return Choices({**self.values, **changes})
+
+    @property
+    def attachments(self) -> list[Attachment]:
+        return [value for value in self.values.values() if isinstance(value, Attachment)]
 
 
-class Library:
-    """The plans solved so far. Tabs share it, so that a class solves each equilibrium once."""
+class Form:
+    """The controls for one scenario, and their first values."""
 
     def __init__(self, scenario: Scenario, policy: Policy | Rule | None = None) -> None:
-        self.scenario, self._given, setup = scenario, policy, scenario.setup
-        source = scenario.feeder.source
+        self._scenario, self._is_trained = scenario, isinstance(policy, Policy)
+        source, market, setup = scenario.feeder.source, scenario.market, scenario.setup
         own = source if isinstance(source, str) and source in FEEDERS else OWN
-        name = setup.feeder.name.removeprefix("create_")
-        market = scenario.market
+        feeders = {own: setup.feeder.name.removeprefix("create_"), **{f: f for f in FEEDERS}}
         files = dict.fromkeys(["+".join(market.tariff_parts), *market.compare])
         offered = [*TARIFFS, *(choice for choice in files if choice not in TARIFFS)]
         names = short_names(offered)
         # The page knows a file by its short name alone.
         self._tariffs = dict(zip(names, offered, strict=True))
-        self.options = {
-            "feeder": {own: name, **{other: other for other in FEEDERS}},
-            "tariff": dict(zip(names, names, strict=True)),
-            "policy": POLICIES if policy is None else {GIVEN: "As loaded", **POLICIES},
+        policies = POLICIES if policy is None else {GIVEN: "As loaded", **POLICIES}
+        devices = dict.fromkeys([*DEVICES, *scenario.devices])
+        self.groups: dict[str, tuple[Control, ...]] = {
+            SIDEBAR[0]: (
+                Control("feeder", "Feeder", "list", options=feeders),
+                one_of("tariff", "Tariff", *names),
+                Control("policy", "Policy", "list", options=policies),
+                one_of(LEARNER, "Learner", *LEARNERS, NONE),
+                Control("seed", "Seed", "whole", 0, 2**32 - 1),
+                Control("feeder.load_scale", "Load scale", "number", 0.001, 1000),
+                Control("market.voltage_weight", "Voltage weight", "slider"),
+            ),
+            SIDEBAR[1]: tuple(
+                Control(f"devices.{name}.share", device_name(name), "share", unit="%")
+                for name in devices
+            ),
+            **SETTINGS,
         }
-        self.first = Choices(
-            own,
-            names[offered.index(next(iter(files)))],
-            scenario.market.voltage_weight,
-            setup.load_scale,
-            scenario.training.objective if policy is None else GIVEN,
-            scenario.seed,
-        )
-        self._plans: dict[Choices, Plan] = {}
-        self._solver = threading.Lock()
+        self.controls = {each.name: each for group in self.groups.values() for each in group}
+        costs = {name: name for name in COSTS}  # A plugin may have added one.
+        self.controls["market.cost"] = replace(self.controls["market.cost"], options=costs)
+        values = {
+            **dict.fromkeys(KINDS),
+            "feeder": own,
+            "tariff": names[offered.index(next(iter(files)))],
+            "policy": scenario.training.objective if policy is None else GIVEN,
+            "feeder.load_scale": setup.load_scale,
+        }
+        self.notice = TOO_SLOW if policy is None and trains_too_slowly(scenario) else ""
+        if self.notice:
+            values["policy"] = "idle"
+        for name in devices:
+            values[f"devices.{name}.share"] = getattr(scenario.devices.get(name), "share", 0.0)
+        keys = (key for key in self.controls if key not in values)
+        self.first = Choices(values | {k: reduce(getattr, k.split("."), scenario) for k in keys})
 
-    @classmethod
-    def open(
-        cls,
-        source: Scenario | str | Path | None = None,
-        policy: Policy | Rule | None = None,
-        settings: list[str] | None = None,
-        progress: Progress = silent,
-    ) -> "Library":
-        """A library that holds its first plan. A run folder brings its own policy."""
-        scenario = source if isinstance(source, Scenario) else Scenario.load(source, settings or ())
-        if policy is None and isinstance(source, str | Path):
-            saved = Path(source).expanduser() / FILE_NAME
-            policy = Policy.load(saved) if saved.is_file() else None
-        if policy is not None and not isinstance(policy, Policy) and not callable(policy):
-            raise InputError(
-                f"{policy!r} is no policy. Give a trained policy or a rule such as "
-                "abm.PriceThreshold(), or leave it out to watch the equilibrium."
-            )
-        library = cls(scenario, policy)
-        library.plan(library.first, progress)
-        return library
+    def changed(self, choices: Choices, name: str, value: Any) -> Choices:
+        """With a value that has been read, and with what it means for the other controls."""
+        changes, first = {name: value}, self.first
+        if name == "feeder" and value == first["feeder"]:
+            changes |= {key: first[key] for key in self.controls if key.startswith("feeder.")}
+        elif name == "feeder" and not _same_upload(value, choices["feeder"]):
+            changes["feeder.load_scale"] = 3.0 if value == "case18" else 1.0
+            if choices["feeder.r0_ratio"] is None:  # Without it, few feeders can be three-phase.
+                changes["feeder.phases"] = "auto"
+        if name == "prices" and value is None:
+            changes["prices.currency"] = first["prices.currency"]
+        is_stored = self._is_trained and choices["policy"] == GIVEN
+        if is_stored and not name.startswith(_LEAVE_THE_HOMES) and value != first[name]:
+            changes["policy"] = "equilibrium"
+        return choices.replaced(changes)
 
-    def changed(self, choices: Choices, name: str, value: object) -> Choices:
-        """The choices after one control was set to a value from the browser."""
-        if name == "voltage_weight":
-            return replace(choices, voltage_weight=read_number(value, "The voltage weight", 0, 1))
-        if name == "load_scale":
-            return replace(choices, load_scale=read_number(value, "The load scale", 0.001, 1000))
-        if name == "seed":
-            return replace(choices, seed=int(read_number(value, "The seed", 0, 2**32 - 1, True)))
-        chosen: dict[str, Any] = {name: self.option(name, value)}
-        if name == "feeder" and value == self.first.feeder:
-            chosen["load_scale"] = self.first.load_scale
-        elif name == "feeder":
-            chosen["load_scale"] = 3.0 if value == "case18" else 1.0
-            if choices.policy == GIVEN and isinstance(self._given, Policy):
-                chosen["policy"] = "equilibrium"
-        return replace(choices, **chosen)
-
-    def option(self, name: str, value: object) -> str:
-        """The value, if the list of this control has it."""
-        if str(value) not in self.options[name]:
-            hint = suggest(str(value), self.options[name])
-            raise InputError(f"There is no {name} '{str(value)[:40]}'. {hint}")
-        return str(value)
-
-    def ready(self, choices: Choices) -> Plan | None:
-        """The plan, if it takes no time."""
-        return self._plans.get(choices)
-
-    def plan(self, choices: Choices, progress: Progress = silent) -> Plan:
-        """The plan, solved now unless it has been before."""
-        if plan := self.ready(choices):
-            return plan
-        with self._turn(progress):
-            if not (plan := self.ready(choices)):
-                progress("Building the feeder", 0, 1)
-                plan = self._plans[choices] = self._solve(choices, progress)
-                if len(self._plans) > _MOST_PLANS:
-                    del self._plans[next(key for key in self._plans if key != self.first)]
-        return plan
-
-    @contextmanager
-    def _turn(self, progress: Progress) -> Iterator[None]:
-        """One solve at a time, since one already uses every core."""
-        while not self._solver.acquire(timeout=0.2):
-            progress("Waiting for another tab's solver", 0, 1)
-        try:
-            yield
-        finally:
-            self._solver.release()
-
-    def _solve(self, choices: Choices, progress: Progress) -> Plan:
+    def scenario(self, choices: Choices) -> Scenario:
+        """The seed and the learner stay the first ones."""
+        start, first = self._scenario, self.first
         changes: dict[str, Any] = {
-            "market.voltage_weight": choices.voltage_weight,
-            "feeder.load_scale": choices.load_scale,
-            "training.objective": "welfare" if choices.policy == "welfare" else "equilibrium",
+            "training.objective": "welfare" if choices["policy"] == "welfare" else "equilibrium",
+            "feeder.load_scale": choices["feeder.load_scale"],
         }
-        if choices.tariff != self.first.tariff:
-            changes["market.tariff"] = self._tariffs[choices.tariff]
-        if choices.feeder != self.first.feeder:
-            of_old_feeder = ["market.base_mva", "market.limits_kva", "households.count_at"]
-            of_old_feeder += ["feeder.phases", "feeder.r0_ratio", "feeder.x0_ratio"]
-            changes |= {"feeder.source": choices.feeder, **dict.fromkeys(of_old_feeder)}
-        scenario = self.scenario.changed(changes)
-        layout = scenario.setup.layout
-        rules: dict[str, Any] = {"idle": Idle(), "threshold": PriceThreshold(), GIVEN: self._given}
-        if choices.policy not in rules:
-            return Plan(scenario, solve_with_recovery(scenario, progress=progress))
-        if isinstance(policy := rules[choices.policy], Policy):
-            policy.check_fits(layout)
-        return Plan(scenario, policy)
+        for name, value in choices.values.items():
+            if value == first[name] or name in ("policy", *_OUTSIDE_THE_PLAN):
+                continue
+            if isinstance(value, Attachment):
+                changes |= value.changes()
+            elif name == "feeder":
+                changes |= dict.fromkeys(KINDS["feeder"].keys) | {"feeder.source": value}
+            elif name == "tariff":
+                changes["market.tariff"] = self._tariffs[value]
+            else:
+                changes[name] = value
+        for name in DEVICES:
+            if name not in start.devices and f"devices.{name}.share" in changes:
+                changes[f"devices.{name}.typical"] = True
+        if choices["feeder"] != first["feeder"]:
+            changes |= dict.fromkeys([*_OF_ONE_FEEDER, *(f"devices.{d}.at" for d in start.devices)])
+        if choices["feeder.phases"] == "auto":
+            changes |= dict.fromkeys(["feeder.r0_ratio", "feeder.x0_ratio"])
+        scenario = start.changed(changes)
+        timeline = timeline_of(scenario)
+        # An uploaded series may be shorter than the days that the scenario came with.
+        if timeline and scenario.days and not has_days(timeline.recording, scenario.days):
+            return scenario.changed({"days": None})
+        return scenario
+
+
+def _same_upload(one: object, other: object) -> bool:
+    return (
+        isinstance(one, Attachment) and isinstance(other, Attachment) and one.upload is other.upload
+    )
+
+
+def has_days(recording: Recording | None, days: int) -> bool:
+    """Whether a simulation can run for so long."""
+    if recording is None or recording.is_nominal:
+        return True
+    return days * recording.steps_per_day <= len(recording.evaluation.longest)

@@ -9,7 +9,7 @@ with warnings.catch_warnings(action="ignore"):  # Theirs are about each other's 
     from mesa.visualization.utils import update_counter
 
 from abm.app.views.diagram import COLOURS, geometry, model_diagrams
-from abm.app.web.widgets import Diagram, read
+from abm.app.web.widgets import Diagram, style
 from abm.common.errors import InputError, suggest
 from abm.sim.model import MarketModel
 
@@ -20,7 +20,7 @@ def make_feeder_component(
     """The dashboard's one-line diagram, for the `components` of Mesa's SolaraViz.
 
     Args:
-        colour: What the buses show: `price`, `voltage` or `charge`.
+        colour: What the buses show: `price`, `voltage`, `loading` or `charge`.
         page: The tab that it is on, as in Mesa's `make_plot_component`.
     """
     if not isinstance(colour, str):
@@ -37,5 +37,5 @@ def _Feeder(model: MarketModel, colour: str) -> None:
     feeder = solara.use_memo(lambda: geometry(setup), [setup])
     title = f"{setup.feeder.name}: {len(setup.households):,} prosumers, step {model.steps_done:,}"
     with solara.Div():
-        solara.Style(read("style.css"))
+        solara.Style(style())
         Diagram.element(feeder=feeder, frame=model_diagrams([model], [title], colour)[0])  # type: ignore[attr-defined,unused-ignore]

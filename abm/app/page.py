@@ -1,4 +1,4 @@
-"""The page: Mesa's SolaraViz drives a session, and two widgets show it."""
+"""The page: Mesa's SolaraViz drives a session, and widgets show it."""
 
 import threading
 import warnings
@@ -15,10 +15,10 @@ with warnings.catch_warnings(action="ignore"):  # Theirs are about each other's 
     from mesa.visualization.utils import update_counter
     from solara.components.applayout import sidebar_portal
 
-from abm.app.choices import Library
 from abm.app.presenter import Presenter
 from abm.app.session import Session
-from abm.app.web.widgets import read
+from abm.app.web.widgets import style
+from abm.app.workspace import Workspace
 from abm.policies.observation import Rule
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
@@ -27,7 +27,7 @@ TITLE = "prosumer-abm"
 _PLAY_INTERVAL_MS = 101  # On the grid of Mesa's slider.
 
 
-class Stage(mesa.Model):
+class SessionModel(mesa.Model):
     """The model that SolaraViz steps. Its Reset makes a new one, and so starts the session again.
 
     Args:
@@ -52,16 +52,22 @@ class Stage(mesa.Model):
 
 
 @solara.component
-def Dashboard(library: Library, embedded: bool = False) -> None:
+def Dashboard(workspace: Workspace, embedded: bool = False) -> None:
     """Each rendering has a session of its own, and so has each browser tab."""
-    presenter = solara.use_memo(lambda: Presenter(Session(library)), [])
+    play, render = solara.use_reactive(_PLAY_INTERVAL_MS), solara.use_reactive(1)
+    intervals = {"play": play, "render": render}
+    # A notebook's cell says what its dashboard shows, so nothing is remembered there.
+    presenter = solara.use_memo(lambda: Presenter(Session(workspace), intervals, not embedded), [])
     parameters: dict[str, Any] = solara.use_memo(
         lambda: {"session": presenter.session, "loops": WeakKeyDictionary()}, []
     )
-    first = solara.use_memo(lambda: Stage(**parameters), [])
-    stage: solara.Reactive[Stage] = solara.use_reactive(first)
+    first = solara.use_memo(lambda: SessionModel(**parameters), [])
+    model: solara.Reactive[SessionModel] = solara.use_reactive(first)
     viz = solara.use_memo(
-        lambda: SolaraViz(stage, model_params=parameters, play_interval=_PLAY_INTERVAL_MS), []
+        lambda: SolaraViz(
+            model, model_params=parameters, play_interval=play, render_interval=render
+        ),
+        [],
     )
 
     def close_later() -> Callable[[], None]:
@@ -69,13 +75,13 @@ def Dashboard(library: Library, embedded: bool = False) -> None:
 
     solara.use_effect(close_later, [])
     with solara.Div(classes=["abm", "embedded"] if embedded else ["abm"]):
-        solara.Style(read("style.css"))
+        solara.Style(style())
         with solara.Div(classes=["side"]):
             solara.v.Html(tag="h1", children=[TITLE])
             _SidebarOf(viz)
             solara.Div(children=[presenter.controls])
         solara.Div(classes=["stage"], children=[presenter.board])
-        _Redraw(presenter, stage)
+        _Redraw(presenter, model, [play, render])
 
 
 @solara.component
@@ -86,9 +92,14 @@ def _SidebarOf(viz: Any) -> None:
 
 
 @solara.component
-def _Redraw(presenter: Presenter, stage: solara.Reactive[Stage]) -> None:
-    """Follows Mesa's signal to redraw, and its Reset."""
-    solara.use_effect(presenter.refresh, [update_counter.value, stage.value])
+def _Redraw(
+    presenter: Presenter,
+    model: solara.Reactive[SessionModel],
+    intervals: list[solara.Reactive[int]],
+) -> None:
+    """Follows Mesa's signal to redraw, its Reset and its sliders."""
+    solara.use_effect(presenter.refresh, [update_counter.value, model.value])
+    solara.use_effect(presenter.save, [interval.value for interval in intervals])
     solara.Div()
 
 
@@ -102,4 +113,4 @@ def dashboard(
         policy: A trained policy or a rule. Default: a run folder's own, else the equilibrium.
     """
     # Rendered here, since Solara's own display hook contacts its makers' servers.
-    return solara.render(Dashboard(Library.open(scenario, policy), embedded=True))[0]
+    return solara.render(Dashboard(Workspace.open(scenario, policy), embedded=True))[0]

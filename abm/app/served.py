@@ -4,17 +4,17 @@ from typing import Any
 
 import solara
 
-from abm.app.choices import Library
 from abm.app.page import TITLE, Dashboard
+from abm.app.workspace import Workspace
 
-library: Library
+workspace: Workspace
 """Set by `abm.app.server` before it listens."""
 
 
 @solara.component
 def Page() -> None:
     solara.Title(TITLE)
-    Dashboard(library)  # noqa: F821
+    Dashboard(workspace)  # noqa: F821
 
 
 @solara.component

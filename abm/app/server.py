@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 from abm.common.errors import InputError
 
 if TYPE_CHECKING:
-    from abm.app.choices import Library
+    from abm.app.workspace import Workspace
 
 DEFAULT_PORT = 8765
 _SPARE_PORTS = 20
@@ -63,7 +63,7 @@ def url_of(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def run(library: "Library", listener: socket.socket, on_ready: Callable[[], None]) -> None:
+def run(workspace: "Workspace", listener: socket.socket, on_ready: Callable[[], None]) -> None:
     """Serve until Ctrl-C."""
     os.environ.update(_SETTINGS)
     warnings.filterwarnings("ignore", module=r"(solara|reacton|websockets|uvicorn|starlette)\b")
@@ -74,7 +74,7 @@ def run(library: "Library", listener: socket.socket, on_ready: Callable[[], None
 
         from abm.app import served
 
-    served.library = library
+    served.workspace, workspace.shares_inputs = workspace, is_private(listener)
     _allow_events_only()
 
     class Server(uvicorn.Server):
@@ -82,6 +82,10 @@ def run(library: "Library", listener: socket.socket, on_ready: Callable[[], None
             await super().startup(sockets)
             if self.started:
                 on_ready()
+
+        async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+            workspace.uploads.close()  # Here, since uvicorn ends the process on SIGTERM.
+            await super().shutdown(sockets)
 
     guarded = _SameSite(app, is_private(listener))
     config = uvicorn.Config(guarded, loop="asyncio", log_level="error", timeout_graceful_shutdown=3)

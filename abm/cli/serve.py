@@ -41,13 +41,13 @@ def serve(
     import webbrowser
 
     from abm.app import server
-    from abm.app.choices import Library
+    from abm.app.workspace import Workspace
 
     if tariffs:
         settings = [*(settings or ()), f"market.compare={json.dumps(split_tariffs(tariffs))}"]
     with server.listen(host, port) as listener:
         with progress_bars() as progress:
-            library = Library.open(scenario, settings=settings, progress=progress)
+            workspace = Workspace.open(scenario, settings=settings, progress=progress)
         url = server.url_of(listener)
 
         def announce() -> None:
@@ -64,4 +64,4 @@ def serve(
             if browser and not as_json and sys.stdout.isatty():
                 threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
-        server.run(library, listener, announce)
+        server.run(workspace, listener, announce)

@@ -59,8 +59,8 @@ class Wiring(ABC):
         """The losses, the range of voltages and the overloads, of `flows` and of `ac`."""
 
     @abstractmethod
-    def bus_columns(self, columns: Mapping[str, Floats], ac: Any) -> dict[str, Floats]:
-        """For a drawing: those by place as columns by bus, with `voltage` and `overloaded`."""
+    def bus_columns(self, columns: Mapping[str, Floats]) -> dict[str, Floats]:
+        """For a drawing: of the columns by place, at least `p_pu` and `flow_pu` by bus."""
 
 
 class BalancedWiring(Wiring):
@@ -114,6 +114,5 @@ class BalancedWiring(Wiring):
             "ac_overloads": float((ac.flow_mva / self.base_mva > rating).sum()) if ac else math.nan,
         }
 
-    def bus_columns(self, columns: Mapping[str, Floats], ac: Any) -> dict[str, Floats]:
-        overloaded = (columns["flow_pu"] > self.linear.rating).astype(float)
-        return {**columns, "voltage": columns["v_linear"], "overloaded": overloaded}
+    def bus_columns(self, columns: Mapping[str, Floats]) -> dict[str, Floats]:
+        return dict(columns)

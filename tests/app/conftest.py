@@ -3,8 +3,9 @@ import os
 import pytest
 
 import abm
-from abm.app.choices import Library
+from abm.app.workspace import Workspace
 from benchmarks.dashboard import NO_CHROMIUM, chromium, find_chromium
+from tests.app.pages import present
 
 QUICK = ["training.iterations=40", "training.rounds=1", "training.batch=8", "learning.rollouts=8"]
 
@@ -21,8 +22,13 @@ def quick_scenario():
 
 
 @pytest.fixture(scope="session")
-def library(quick_scenario):
-    return Library.open(quick_scenario)
+def workspace(quick_scenario):
+    return Workspace.open(quick_scenario)
+
+
+@pytest.fixture
+def page(workspace):
+    return present(workspace)
 
 
 # Not for the session: Playwright keeps an event loop running, which other tests must not meet.

@@ -4,6 +4,7 @@ import http.client
 import io
 import os
 import re
+import zipfile
 from contextlib import contextmanager
 from functools import cache
 from urllib.parse import urlsplit
@@ -48,6 +49,8 @@ UNTIDY = """() => {
         const node = walker.currentNode, range = document.createRange();
         range.selectNode(node);
         if (!node.data.trim() || !node.parentElement.checkVisibility()) continue;
+        // A tile's last line ends in an ellipsis, and a violation's name has a backing of its own.
+        if (node.parentElement.matches(".tile p, .named")) continue;
         const frame = node.parentElement.closest(".canvas, .card, .tile, .side, .board");
         const room = frame.getBoundingClientRect();
         for (const box of range.getClientRects()) {
@@ -158,7 +161,7 @@ def play_to(page, count):
 def open_view(page, name):
     page.get_by_role("tab", name=name).click()
     expect(page.get_by_role("tab", name=name)).to_have_attribute("aria-selected", "true")
-    page.locator("[data-busy=false] .chart").first.wait_for()
+    page.locator("[data-busy=false] :is(.chart, .settings)").first.wait_for()
 
 
 def enter(page, label, text):
@@ -181,15 +184,15 @@ def assert_market_tiles(page, scenario, policy, seed=0):
     models = [abm.MarketModel(scenario, p, rng=seed).run(steps) for p in (policy, None)]
     rows, idle = (model.datacollector.get_model_vars_dataframe() for model in models)
     last, units = rows.iloc[-1], scenario.setup.units
-    assert shows(tiles["LMP"], last.lmp * units.reference_price)
     assert shows(tiles["Prosumers' prices"].split(" to ")[0], units.per_mwh(last.price_min))
     assert shows(tiles["Prosumers' prices"].split(" to ")[-1], units.per_mwh(last.price_max))
-    assert shows(tiles["Import"], last.import_pu * units.base_kw)
-    assert shows(tiles["Lowest linear voltage"], last.v_min)
-    ac = tiles["Lowest AC voltage"]
-    assert shows(ac, last.ac_v_min) if last.ac_solved else ac == "no solution"
-    gain = units.money((rows.welfare - idle.welfare).sum()) + left_in_batteries(*models)
-    assert shows(tiles["Welfare gain"], gain)
+    imported, idly = (r.ac_import_pu.fillna(r.import_pu) * units.base_kw for r in (rows, idle))
+    assert shows(tiles["Import"], imported.iloc[-1])
+    for end, value in (("Lowest", last.customer_v_min), ("Highest", last.customer_v_max)):
+        ac = tiles[f"{end} AC voltage"]
+        assert shows(ac, value) if last.ac_solved else ac == "no solution"
+    saved = ((idly - imported) * rows.lmp).sum() * units.reference_price / 1000
+    assert shows(tiles["Real gain"], saved + left_in_batteries(*models))
     return steps
 
 
@@ -212,13 +215,13 @@ def click_bus(page, name):
 def test_step_play_and_reset_twice(page, solved):
     step_to(page, 3)
     assert assert_market_tiles(page, *solved()) == 3
-    assert points_drawn(page, "Prices", "Wholesale (LMP)") == 3
+    assert points_drawn(page, "Prices", "LMP") == 3
     assert page.locator(".diagram .bus").count() > 5  # There is one path for each colour.
 
     play_to(page, 12)
     press(page, "❚❚")
     assert assert_market_tiles(page, *solved()) >= 12
-    assert points_drawn(page, "Voltage range", "No AC solution") > 0
+    assert points_drawn(page, "AC voltage range", "No AC solution") > 0
 
     enter(page, "Seed", "7")
     expect(page.locator(".clock")).to_contain_text(re.compile(r"Step [01]\b"))
@@ -282,7 +285,8 @@ def test_two_tariffs_meet_the_same_draws(page, solved):
     charts = download(page, "charts")
     for side, tariff in (("A", "nodal"), ("B", "uniform")):
         model = abm.MarketModel(*solved(tariff), rng=0).run(4)
-        kw = model.datacollector.get_model_vars_dataframe().import_pu * model.setup.units.base_kw
+        rows = model.datacollector.get_model_vars_dataframe()
+        kw = rows.ac_import_pu.fillna(rows.import_pu) * model.setup.units.base_kw
         np.testing.assert_allclose(charts[f"Import: {side}: {tariff} (kW)"], kw, SOLVER_SPREAD)
         assert points_drawn(page, "Import", f"{side}: {tariff}") == 4
         row = page.locator("aside tr", has_text="Peak import").locator("td").all_inner_texts()
@@ -314,14 +318,87 @@ def test_a_bad_value_shows_a_message_and_tabs_are_independent(page, context, url
         expect(page.get_by_role("alert")).to_contain_text(
             "The voltage weight cannot be '<b>2</b>'. Give a number from 0 to 1."
         )
-        expect(page.get_by_label("Voltage weight")).to_have_value("0.75")
+        expect(page.get_by_label("Voltage weight", exact=True)).to_have_value("0.75")
         step_to(page, 1)
         assert assert_market_tiles(page, *solved()) == 1
         assert assert_market_tiles(other, *solved(), seed=3) == 2
 
 
+LANE = """from,to,r_ohm,x_ohm,p_kw,q_kvar,kv,rating_kva
+station,corner,0.02,0.01,2,0,0.4,100
+corner,close,0.05,0.02,6,0,0.4,20
+"""
+NIGHT = """format = 1
+currency = "EUR"
+[energy]
+rate = 0.4
+[[energy.periods]]
+hours = [0, 3]
+rate = 0.1
+"""
+
+
+def upload(page, kind, name, text):
+    file = {"name": name, "mimeType": "text/plain", "buffer": text.encode()}
+    page.get_by_label(f"Upload {kind}").set_input_files(file)
+    expect(page.locator(f"[data-file={kind}] .flag")).to_have_text("In use")
+
+
+def run_a_day(page):
+    page.locator("[data-busy=false]").wait_for()
+    press(page, "+ Day")
+    expect(page.locator(".clock")).to_contain_text("Step 24,")
+
+
+def test_evs_overload_an_uploaded_feeder_and_the_download_reproduces_it(page, cli, tmp_path):
+    page.get_by_label("Policy").select_option("idle")
+    open_view(page, "Scenario")
+    upload(page, "feeder", "lane.csv", LANE)
+    upload(page, "tariff", "night.toml", NIGHT + "#" * 1_500_000)  # It is sent in two parts.
+    expect(page.locator("[data-file=feeder]")).to_contain_text("lane: 3 buses at 0.4 kV")
+    expect(page.locator("[data-file=tariff]")).to_contain_text("0.1 per kWh: 00:00")
+    enter(page, "Battery", "0")
+    enter(page, "Load per home", "0.5")
+    open_view(page, "Market")
+    expect(page.locator(".diagram h3")).to_contain_text("16 prosumers")
+    run_a_day(page)
+    expect(page.locator(".verdict")).to_contain_text("Within limits for 24 steps")
+
+    page.get_by_label("EV slider").press("End")
+    expect(page.get_by_label("EV", exact=True)).to_have_value("100")
+    expect(page.locator(".clock")).to_contain_text("Step 0")
+    page.get_by_label("Policy").select_option("equilibrium")
+    page.locator(".mesa [role=slider]").first.press("ArrowRight")
+    expect(page.locator(".mesa [role=slider]").first).to_have_text("111", use_inner_text=True)
+    enter(page, "Seed", "2")
+    page.wait_for_function('Object.values(sessionStorage).join().includes(\'"seed":"2"\')')
+
+    page.reload()
+    for label, value in (("EV", "100"), ("Seed", "2"), ("Tariff", "(uploaded)")):
+        expect(page.get_by_label(label, exact=True)).to_have_value(value)
+    expect(page.locator(".mesa [role=slider]").first).to_have_text("111", use_inner_text=True)
+    expect(page.locator(".diagram h3")).to_contain_text("lane: 3 buses, 16 prosumers")
+    run_a_day(page)
+    verdict = page.locator(".verdict.broken").inner_text()
+    count = int(re.search(r"Limits broken in (\d+) of 24 steps", verdict)[1])
+    loading = re.search(r"Worst: (\d+%) loading at branch corner to close", verdict)[1]
+    expect(page.locator(".named")).to_contain_text("branch corner to close")
+    assert page.locator(".canvas .earlier").get_attribute("d")
+
+    with page.expect_download() as pending:
+        press(page, "Download scenario")
+    zipfile.ZipFile(pending.value.path()).extractall(tmp_path)
+    brief = ("days=1", "evaluation.rollouts=2", "evaluation.nash_gap=false")
+    again = cli(
+        "simulate", "--policy", "lane-scenario", "--json", *(f"--set={s}" for s in brief)
+    ).json
+    worst = again["limits"]["worst"][0]
+    assert (again["tariff"], again["limits"]["broken_steps"]) == ("night", count)
+    assert (worst["element"], f"{worst['value']:.0%}") == ("branch corner to close", loading)
+
+
 def assert_every_view_is_tidy(page):
-    for view in ("Market", "Prosumer", "Two tariffs", "Learning"):
+    for view in ("Market", "Prosumer", "Two tariffs", "Learning", "Scenario"):
         open_view(page, view)
         for width, height in ((1440, 900), (1280, 720)):
             page.set_viewport_size({"width": width, "height": height})

@@ -10,38 +10,16 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.app import choices, lesson, server
-from abm.app.choices import Library
-from abm.app.page import Stage
-from abm.app.presenter import Presenter, screen
+from abm.app import learning_progress, server
+from abm.app.page import SessionModel
+from abm.app.presenter import screen
 from abm.app.session import VIEWS, Session
 from abm.app.views.charts import Chart, Series
 from abm.app.views.markup import number
+from abm.app.workspace import Workspace
+from tests.app.pages import act, present, step, values
 
 PATIENCE = 120
-
-
-def present(library):
-    return Presenter(Session(library))
-
-
-@pytest.fixture
-def page(library):
-    return present(library)
-
-
-def act(page, *message):
-    page.act(*message)
-    page.session.wait()
-    page.act("drawn")
-    return page.board.frame
-
-
-def step(page, count=1):
-    for _ in range(count):
-        page.session.step()
-    page.draw()
-    return page.board.frame
 
 
 def imports(model):
@@ -61,7 +39,7 @@ def held_solver(monkeypatch):
         gate.finished.append(scenario.market.tariff)
         return policy
 
-    monkeypatch.setattr(choices, "solve_with_recovery", solve)
+    monkeypatch.setattr("abm.app.workspace.solve_with_recovery", solve)
     yield gate
     gate.go.set()
 
@@ -69,7 +47,7 @@ def held_solver(monkeypatch):
 def test_the_page_works_while_it_solves_and_drops_a_solve_that_is_overtaken(
     quick_scenario, held_solver
 ):
-    page = present(Library.open(quick_scenario, abm.PriceThreshold()))
+    page = present(Workspace.open(quick_scenario, abm.PriceThreshold()))
     page.act("choose", "policy", "equilibrium")
     assert held_solver.entered.wait(PATIENCE)
     frame = step(page, 2)
@@ -85,26 +63,26 @@ def test_the_page_works_while_it_solves_and_drops_a_solve_that_is_overtaken(
 
 
 def test_cancel_puts_the_controls_back(quick_scenario, held_solver):
-    page = present(Library.open(quick_scenario, abm.Idle()))
+    page = present(Workspace.open(quick_scenario, abm.Idle()))
     step(page, 2)
     page.act("choose", "policy", "welfare")
     assert held_solver.entered.wait(PATIENCE)
     page.act("cancel")
     held_solver.go.set()
-    page.session.wait()
-    assert page.controls.values["policy"] == "given"
+    page.session.background.wait()
+    assert values(page)["policy"] == "given"
     assert page.session.run.steps == 2 and held_solver.finished == []
 
 
-def test_a_feeder_brings_its_own_load_scale_limits_and_policy(library):
-    scenario, policy = library.plan(library.first)
+def test_a_feeder_brings_its_own_load_scale_limits_and_policy(workspace):
+    scenario, policy = workspace.plan(workspace.form.first)
     limited = scenario.changed({"market.limits_kva": {"2": 100}, "feeder.load_scale": 2})
-    page = present(Library.open(limited, policy))
+    page = present(Workspace.open(limited, policy))
     assert step(page)["diagrams"][0]["overloaded"] == [scenario.setup.feeder.index("2")]
 
     act(page, "choose", "feeder", "case33bw")
-    assert (page.controls.values["load_scale"], page.controls.values["policy"]) == (
-        1,
+    assert (values(page)["feeder.load_scale"], values(page)["policy"]) == (
+        "1",
         "equilibrium",
     )
     assert len(page.board.feeder["names"]) == 33 and step(page)["diagrams"][0]["overloaded"] == []
@@ -117,11 +95,11 @@ def test_a_solver_that_fails_leaves_the_run_as_it_was(quick_scenario, monkeypatc
     def fail(scenario, progress):
         raise abm.InputError("Training diverged. Lower the rate.")
 
-    monkeypatch.setattr(choices, "solve_with_recovery", fail)
-    page = present(Library.open(quick_scenario, abm.Idle()))
+    monkeypatch.setattr("abm.app.workspace.solve_with_recovery", fail)
+    page = present(Workspace.open(quick_scenario, abm.Idle()))
     step(page)
     assert act(page, "choose", "policy", "equilibrium")["error"].startswith("Training diverged")
-    assert page.controls.values["policy"] == "given" and page.session.run.steps == 1
+    assert values(page)["policy"] == "given" and page.session.run.steps == 1
     assert act(page, "view", "learning")["error"].startswith("Training diverged")
     assert act(page, "dismiss")["error"] == ""
 
@@ -129,32 +107,40 @@ def test_a_solver_that_fails_leaves_the_run_as_it_was(quick_scenario, monkeypatc
 @pytest.mark.parametrize(
     ("message", "words"),
     [
-        (("choose", "voltage_weight", "nan"), "cannot be 'nan'. Give a number from 0 to 1."),
-        (("choose", "load_scale", ""), "The load scale cannot be empty"),
+        (("choose", "market.voltage_weight", "nan"), "cannot be 'nan'. Give a number from 0 to 1."),
+        (("choose", "feeder.load_scale", ""), "The load scale cannot be empty"),
         (("choose", "seed", "1.5"), "Give a whole number"),
         (("choose", "tariff", "nodel"), "Did you mean 'nodal'?"),
         (("choose", "feeder", "mine.csv"), "There is no feeder 'mine.csv'"),
+        (
+            ("choose", "devices.ev.share", "160"),
+            "The EV share cannot be '160'. Give a number from 0 to 100",
+        ),
+        (("choose", "market.peak_hours", "17"), "Give two numbers"),
+        (("choose", "market.voltage_band", "1.1 to 0.9"), "give the lower limit first"),
+        (("choose", "prices.file", "prices.csv"), "There is no setting 'prices.file'"),
+        (("choose", "tariff", "(uploaded)"), "There is no tariff"),
         (("spike", "inf", "3"), "The spike's price cannot be 'inf'"),
         (("spike", "5", "0"), "The spike's hours cannot be '0'"),
         (("bus", 0), "Bus 51 has no prosumer"),
         (("prosumer", 15), "from 0 to 14"),
     ],
 )
-def test_bad_input_is_explained_and_changes_nothing(page, library, message, words):
+def test_bad_input_is_explained_and_changes_nothing(page, workspace, message, words):
     step(page)
     assert words in act(page, *message)["error"]
-    assert page.session.wanted == library.first and not page.session.run.spikes
+    assert page.session.wanted == workspace.form.first and not page.session.run.spikes
     assert step(page)["clock"].startswith("Step 2,")
 
 
 def test_a_rule_that_raises_stops_the_run_until_reset(quick_scenario):
-    page = present(Library.open(quick_scenario, lambda observation: {"batery.p": 1}))
+    page = present(Workspace.open(quick_scenario, lambda observation: {"batery.p": 1}))
     assert "Did you mean 'battery.p'?" in step(page)["error"] and not page.session.running
     page.session.reset()
     assert page.session.running and page.session.error == ""
 
 
-def test_a_late_rival_goes_through_the_same_interventions(page, library):
+def test_a_late_second_tariff_goes_through_the_same_interventions(page, workspace):
     step(page, 30)
     act(page, "spike", "-2", "2")
     act(page, "prosumer", 4)
@@ -166,36 +152,36 @@ def test_a_late_rival_goes_through_the_same_interventions(page, library):
     step(page, 2)
 
     run = page.session.run
-    for track in (run.main, run.rival, run.baseline):
-        scenario, policy = track.plan
+    for recorded in (run.main, run.second, run.baseline):
+        scenario, policy = recorded.plan
         model = abm.MarketModel(scenario, policy, rng=0).run(30)
         model.override_lmp(-2, steps=2)
         model.prosumers[4].policy = abm.Idle()
         model.run(3).prosumers[4].policy = policy
-        np.testing.assert_allclose(track.column("import_pu"), imports(model.run(5)))
-    assert run.rival.model.dso.tariff.name == "uniform"
+        np.testing.assert_allclose(recorded.column("import_pu"), imports(model.run(5)))
+    assert run.second.model.dso.tariff.name == "uniform"
 
 
-def test_the_step_that_play_owes_does_not_reach_the_run_after_a_reset(library):
-    session, loops = Session(library), WeakKeyDictionary()
-    stages = [Stage(session, loops)]
+def test_the_step_that_play_owes_does_not_reach_the_run_after_a_reset(workspace):
+    session, loops = Session(workspace), WeakKeyDictionary()
+    models = [SessionModel(session, loops)]
     stepped, was_reset = threading.Event(), threading.Event()
 
     def play():
-        stages[-1].step()
+        models[-1].step()
         stepped.set()
         was_reset.wait(PATIENCE)
-        for stage in stages:  # It may hold either, depending on when it woke.
-            stage.step()
+        for model in models:  # It may hold either, depending on when it woke.
+            model.step()
 
     player = threading.Thread(target=play)
     player.start()
     assert stepped.wait(PATIENCE) and session.run.steps == 1
-    stages.append(Stage(session, loops))
+    models.append(SessionModel(session, loops))
     was_reset.set()
     player.join()
     assert session.run.steps == 0
-    stages[-1].step()
+    models[-1].step()
     assert session.run.steps == 1
 
 
@@ -218,20 +204,20 @@ def test_frames_wait_for_the_browser_and_the_last_is_never_lost(page, monkeypatc
     assert page.board.frame["clock"].startswith("Step 3,")
 
 
-def test_a_long_lesson_keeps_its_curve_short_and_reset_forgets(page, monkeypatch):
-    monkeypatch.setattr(lesson, "_MOST_POINTS", 4)
+def test_long_learning_keeps_its_curve_short_and_reset_forgets(page, monkeypatch):
+    monkeypatch.setattr(learning_progress, "_MOST_POINTS", 4)
     act(page, "view", "learning")
     step(page, 9)
-    assert [day for day, _ in page.session.lesson.curve] == [0, 40, 80, 90]
+    assert [day for day, _ in page.session.learning.curve] == [0, 40, 80, 90]
     assert page.session.run.steps == 0
     page.session.reset()
-    assert page.session.lesson.curve == [(0, 0)]
+    assert page.session.learning.curve == [(0, 0)]
 
 
 def test_no_view_shows_currency_at_full_voltage_weight(page):
-    act(page, "choose", "voltage_weight", "1")
+    act(page, "choose", "market.voltage_weight", "1")
     step(page, 2)
-    for view in VIEWS:
+    for view in VIEWS.keys() - {"scenario"}:
         frame = str(act(page, "view", view))
         assert "model units" in frame and "USD" not in frame and "nan" not in frame
         assert all(len(table()) for table in screen(page.session).downloads.values())
@@ -239,7 +225,9 @@ def test_no_view_shows_currency_at_full_voltage_weight(page):
 
 def test_clicks_on_a_shared_bus_go_through_its_households(quick_scenario):
     shared = {"households.per_bus": 2, "devices.battery.share": 0.5, "devices.pv.share": 0.5}
-    page = present(Library.open(quick_scenario.changed({**shared, "ac.engine": "off"}), abm.Idle()))
+    page = present(
+        Workspace.open(quick_scenario.changed({**shared, "ac.engine": "off"}), abm.Idle())
+    )
     assert ">off<" in step(page)["tiles"]
     bus = page.session.run.setup.feeder.index("8")
     picked = [act(page, "bus", bus)["prosumer"] for _ in range(3)]
@@ -258,7 +246,7 @@ def test_the_run_ends_with_the_recorded_prices(tmp_path):
     prices = pd.DataFrame({"time": hours, "price (EUR/MWh)": 80 + 30 * np.sin(np.arange(240) / 4)})
     prices.to_csv(tmp_path / "prices.csv", index=False)
     page = present(
-        Library.open(abm.Scenario(prices={"file": str(tmp_path / "prices.csv")}), abm.Idle())
+        Workspace.open(abm.Scenario(prices={"file": str(tmp_path / "prices.csv")}), abm.Idle())
     )
     frame = step(page, 240)
     assert "the last on record" in frame["clock"] and "EUR/MWh" in frame["tiles"]
@@ -303,12 +291,12 @@ def test_the_jupyter_widget_holds_the_page_and_nothing_that_calls_out(quick_scen
         abm.dashboard(quick_scenario, "idle")
 
 
-def test_a_browser_can_send_events_and_nothing_else(library, monkeypatch):
+def test_a_browser_can_send_events_and_nothing_else(workspace, monkeypatch):
     from ipyvue.VueTemplateWidget import Events
 
     monkeypatch.setattr(Events, "_handle_event", Events._handle_event)  # To undo what follows.
     server._allow_events_only()
-    board = present(library).board
+    board = present(workspace).board
     request = {"create_widget": ["ipywidgets", "Label"], "props": {}, "id": "label"}
     board._handle_custom_msg(request, [])
     board._handle_custom_msg({"event": "act", "data": ["view", "prosumer"]}, [])

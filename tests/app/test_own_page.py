@@ -102,9 +102,10 @@ def shows(page, title):
 
 
 def test_the_manuals_page_steps_and_reset_keeps_its_scenario_and_policy(page, url):
-    voltages = abm.MarketModel("case33bw", abm.PriceThreshold()).run(2).dso.voltages
-    idle = abm.MarketModel("case33bw").run(2).dso.voltages
-    assert number(voltages.min()) != number(idle.min())
+    models = [abm.MarketModel("case33bw", rule).run(2) for rule in (abm.PriceThreshold(), None)]
+    squares = [model.dso.linear_flows().flow_squared.max() for model in models]
+    flows = [number(square**0.5 * models[0].setup.units.base_kw, 2) for square in squares]
+    assert flows[0] != flows[1]
     page.goto(url)
     shows(page, "case33bw: 32 prosumers, step 0")
     plot = page.locator("img.widget-image")
@@ -112,7 +113,7 @@ def test_the_manuals_page_steps_and_reset_keeps_its_scenario_and_policy(page, ur
         empty = plot.get_attribute("src")
         press(page, "Step", "case33bw: 32 prosumers, step 1")
         press(page, "Step", "case33bw: 32 prosumers, step 2")
-        expect(page.locator(".diagram .legend").first).to_contain_text(number(voltages.min()))
+        expect(page.locator(".diagram .legend").first).to_contain_text(flows[0])
         expect(plot).not_to_have_attribute("src", empty, timeout=PATIENCE_MS)
         assert page.locator(".diagram text").count() > 20
         press(page, "Reset", "case33bw: 32 prosumers, step 0")

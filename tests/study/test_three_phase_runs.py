@@ -131,7 +131,7 @@ def test_a_model_takes_newcomers_survives_collapse_and_is_drawn(village):
     assert (newcomer.name, newcomer.bus) == ("forge/2", "end")
     frames = [model_diagrams([model.run(1)], [""], colour)[0] for colour in ("price", "voltage")]
     assert geometry(model.setup)["prosumers"][village.index("end")] == 3
-    assert frames[0]["shades"][village.index("end")] == 31
+    assert frames[0]["shades"][village.index("end")] == 32
     abm.Prosumer(model, bus="forge", demand_kw=5000)
     row = model.run(1).datacollector.latest
     assert row["ac_solved"] is False and np.isnan(row["v_min"]) and np.isfinite(row["revenue"])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.app.choices import Library
+from abm.app.workspace import Workspace
 from abm.study import who_pays
 from abm.study.simulation import simulate
 
@@ -50,8 +50,10 @@ def test_scaled_rates_have_their_closed_form(lane):
     kwh_in = simulate(scenario, None).steps["ac_import_pu"].sum() * scenario.setup.units.base_kw
     scale = abm.solve_with_recovery(scenario).training["rate_scale"]
     assert scale == pytest.approx((0.1 * kwh_in + 8) / (0.1 * 3 * 48))
-    dashboard = Library(scenario)
-    assert dashboard.plan(dashboard.first).policy.training["rate_scale"] == pytest.approx(scale)
+    dashboard = Workspace(scenario)
+    assert dashboard.plan(dashboard.form.first).policy.training["rate_scale"] == pytest.approx(
+        scale
+    )
 
 
 def test_the_cost_caused_follows_load_and_distance(lane):

@@ -18,7 +18,8 @@ from abm.app.views.markup import heading
 
 BLACK = "#111111"
 _SIZE = 1000
-_DASHES = {"dashed": "5 4", "level": "1 4"}
+_DASHES = {"dashed": "5 4", "level": "1 4", "linear": "7 3 1 3"}
+_SAMPLES = {"band": "M1 1H15V9H1Z", "marks": "M4 1V9M8 1V9M12 1V9"}
 
 
 class Series(NamedTuple):
@@ -27,8 +28,9 @@ class Series(NamedTuple):
     label: str
     colour: str
     curves: Sequence[np.ndarray]
-    style: Literal["line", "dashed", "band", "marks", "level"] = "line"
-    """Marks stand along the foot wherever the curve is 1. A level spans the whole chart."""
+    style: Literal["line", "dashed", "linear", "band", "marks", "level", "goal", "dots"] = "line"
+    """Marks stand along the foot wherever the curve is 1. A level, which is a limit, and a
+    goal span the whole chart. Dots stress points of other series, and have no column."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Chart:
         """The data that it draws, by the heading of a CSV column."""
         columns = {}
         for label, _, curves, style in self.series:
+            if style == "dots":
+                continue
             unit = "" if style == "marks" else f" ({self.unit})"
             for end, curve in zip(
                 [""] if len(curves) == 1 else [", low", ", high"], curves, strict=True
@@ -62,12 +66,12 @@ class Chart:
         margin = max([4, *(len(text) for _, text in y_ticks)])
         return (
             f'{heading(self.title, self.unit)}<div class="legend">'
-            f"{''.join(map(_key, self.series))}</div>"
+            f"{''.join(_key(each) for each in self.series if each.style != 'dots')}</div>"
             f'<div class="plot" style="margin-left:{margin + 0.5}ch">'
             f'<svg viewBox="0 0 {_SIZE} {_SIZE}" preserveAspectRatio="none" role="img" '
             f'aria-label="{escape(self.title)}"><path class="grid" d="{grid}"/>{drawn}</svg>'
             f'<div class="y">{y_texts}</div><div class="x">{x_texts}</div>'
-            f"<em>{escape(self.x_label)}</em></div>"
+            f'<em class="{"long" * (len(self.x_label) > 3)}">{escape(self.x_label)}</em></div>'
         )
 
     def _y_range(self) -> tuple[float, float]:
@@ -86,10 +90,17 @@ class Chart:
         ys = [_SIZE - _place(curve, y_range) for curve in series.curves]
         if series.style == "marks":
             path = "".join(f"M{at:.0f} {_SIZE}v-70" for at in x[series.curves[0] == 1])
-        elif series.style == "level":
+        elif series.style in ("level", "goal"):
             path = "".join(f"M0 {y:.0f}H{_SIZE}" for y in ys)
         elif series.style == "band":
-            path = _path(np.concatenate([x, x[::-1]]), np.concatenate([ys[0], ys[1][::-1]]))
+            edges = np.flatnonzero(np.diff(np.isfinite(ys[0] + ys[1]), prepend=0, append=0))
+            path = "".join(
+                _path(np.append(x[a:b], x[a:b][::-1]), np.append(ys[0][a:b], ys[1][a:b][::-1]))
+                for a, b in edges.reshape(-1, 2)
+            )
+        elif series.style == "dots":
+            points = ((at, up) for y in ys for at, up in zip(x, y, strict=True))
+            path = "".join(f"M{at:.0f} {up:.0f}h0" for at, up in points if math.isfinite(up))
         else:
             path = "".join(_path(x, y) for y in ys)
         return f'<path data-series="{escape(series.label)}" {_paint(series)} d="{path}"/>'
@@ -136,6 +147,6 @@ def _paint(series: Series) -> str:
 
 
 def _key(series: Series) -> str:
-    shape = {"band": "M1 1H15V9H1Z", "marks": "M4 1V9M8 1V9M12 1V9"}.get(series.style, "M1 5H15")
+    shape = _SAMPLES.get(series.style, "M1 5H15")
     sample = f'<svg viewBox="0 0 16 10"><path {_paint(series)} d="{shape}"/></svg>'
     return f"<span>{sample}{escape(series.label)}</span>"

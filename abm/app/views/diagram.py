@@ -1,5 +1,6 @@
 """The one-line diagram's data. The browser draws it, since it alone knows the size and zoom."""
 
+import base64
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,15 +10,28 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from abm.app.run import Track
-from abm.app.views.markup import Scale, number
+from abm.app.run import RecordedModel
+from abm.app.views.buses import Column, bus_columns, has_phase
+from abm.app.views.markup import number
+from abm.app.violations import LOADING, Violations, broken, extremes, phases_of
+from abm.common.plotting import LOADING_SCALE, PRICE_SCALE, VOLTAGE_SCALE
 from abm.grid.layout import has_map, positions
 from abm.scenario.setup import Setup
-from abm.sim.columns import node_columns
 from abm.sim.model import MarketModel
 
-COLOURS = {"price": "Price", "voltage": "Voltage", "charge": "State of charge"}
-_SHADES = [to_hex(colour) for colour in colormaps["viridis"](np.linspace(0, 0.96, 32))]
+COLOURS = {"price": "Price", "voltage": "Voltage", "loading": "Loading", "charge": "Charge"}
+_SHADES = 33
+_RAMPS = {
+    name: [to_hex(colour) for colour in scale(np.linspace(0, 1, _SHADES))]
+    for name, scale in {
+        "price": PRICE_SCALE,
+        "voltage": VOLTAGE_SCALE,
+        "loading": LOADING_SCALE,
+        "charge": colormaps["GnBu"],
+    }.items()
+}
+_LACKING = {"loading": "Not rated", "charge": "No storage"}
+_ON_POINTING = "real", "voltage", "loading", "flow"
 
 
 def geometry(setup: Setup) -> dict[str, Any]:
@@ -37,120 +51,102 @@ def geometry(setup: Setup) -> dict[str, Any]:
             setup.places.bus[setup.cost.bus], minlength=len(feeder.buses)
         ).tolist(),
         "is_map": has_map(feeder),
-        "shades": _SHADES,
     }
 
 
-def bus_table(track: Track) -> pd.DataFrame:
-    """The last step by bus, in the units on screen."""
-    return pd.DataFrame(
-        {
-            "Bus": track.model.setup.feeder.buses,
-            **dict(_by_bus(track.model, _columns(track.model)).values()),
-        }
-    )
+def bus_table(recorded: RecordedModel, phase: str = "all") -> pd.DataFrame:
+    columns = dict(bus_columns(recorded.model, phase).values())
+    return pd.DataFrame({"Bus": recorded.model.setup.feeder.buses, **columns})
 
 
 def diagrams(
-    tracks: Sequence[Track], titles: Sequence[str], colour: str, picked: int | None = None
-) -> list[dict[str, Any]]:
-    """One frame for each track, all on the same scales."""
-    voltages = None
-    if tracks[0].rows:
-        ends = [track.column(name) for track in tracks for name in ("v_min", "v_max")]
-        voltages = _span(np.concatenate(ends))
-    return model_diagrams([track.model for track in tracks], titles, colour, picked, voltages)
-
-
-def model_diagrams(
-    models: Sequence[MarketModel],
+    recorded: Sequence[RecordedModel],
     titles: Sequence[str],
     colour: str,
+    phase: str = "all",
     picked: int | None = None,
-    voltages: tuple[float, float] | None = None,
 ) -> list[dict[str, Any]]:
-    """The same for bare models. `voltages` are the ends of that scale; by default this step's."""
-    by_bus, started = [_columns(model) for model in models], models[0].homes.bills is not None
-    tables = list(map(_by_bus, models, by_bus))
-    values, flows = (np.array([t[name][1] for t in tables]) for name in (colour, "flow"))
-    low, high = _limits(colour, values, voltages) if started else (0.0, 100.0)
-    shades = np.nan_to_num(
-        ((values - low) / (high - low)).clip(0, 1) * (len(_SHADES) - 1), nan=-1
-    ).round()
-    largest = float(np.nan_to_num(flows).max()) or 1.0
-    widths = np.sqrt(np.nan_to_num(flows) / largest).round(2)
-    digits = 3 if colour == "charge" else 4
-    overloaded = [columns.get("overloaded", 0) for columns in by_bus]
+    """One frame for each model, all on the same scales, with what it broke earlier."""
+    frames = model_diagrams([each.model for each in recorded], titles, colour, phase)
     return [
-        {
-            "title": title,
-            "label": tables[0][colour][0],
-            "ends": [number(end, digits) for end in (low, high)] if started else ["", ""],
-            "flow_ends": [number(largest / 10, 2), number(largest, 2)] if started else ["", ""],
-            "shades": shades[index].astype(int).tolist(),
-            "widths": widths[index].tolist(),
-            "values": [number(value) for value in values[index].tolist()],
-            "flows": [number(flow) for flow in flows[index].tolist()],
-            "overloaded": np.flatnonzero(overloaded[index]).tolist(),
-            "some_lack_storage": started and colour == "charge" and bool((shades < 0).any()),
-            "picked": picked,
-        }
-        for index, title in enumerate(titles)
+        frame | _marks(each.model, phase, each.violations) | {"picked": picked}
+        for frame, each in zip(frames, recorded, strict=True)
     ]
 
 
-def _limits(
-    colour: str, values: np.ndarray, voltages: tuple[float, float] | None
-) -> tuple[float, float]:
-    """Prices get the range of this step, or the LMP's swing would hide their spread."""
-    if colour == "charge":
-        return 0.0, 100.0
-    low, high = voltages if colour == "voltage" and voltages else _span(values)
-    margin = max(abs(high), 1) / 100 if high - low < 1e-9 * max(abs(high), 1) else 0
-    return low - margin, high + margin
+def model_diagrams(
+    models: Sequence[MarketModel], titles: Sequence[str], colour: str, phase: str = "all"
+) -> list[dict[str, Any]]:
+    """The same for bare models, which know their last step alone."""
+    tables = [bus_columns(model, phase) for model in models]
+    values, flows = (np.array([t[name].values for t in tables]) for name in (colour, "flow"))
+    low, high = _ends(models[0].setup, colour, values)
+    shades = np.nan_to_num(((values - low) / (high - low)).clip(0, 1) * (_SHADES - 1), nan=-1)
+    largest = float(np.nan_to_num(flows).max()) or 1.0
+    widths = np.sqrt(np.nan_to_num(flows) / largest) * 20
+    started = models[0].homes.bills is not None
+    return [
+        {
+            "title": title,
+            "label": tables[0][colour].heading,
+            "on_branches": colour == "loading",
+            "lacking": _LACKING.get(colour) if started and (shades[index] < 0).any() else None,
+            "ramp": _RAMPS[colour],
+            "ends": [number(end, 3) for end in (low, high)] if started else ["", ""],
+            "flow_ends": [number(largest / 10, 2), number(largest, 2)] if started else ["", ""],
+            "shades": shades[index].round().astype(int).tolist(),
+            "widths": np.where(has_phase(model, phase), widths[index].round(), -1)
+            .astype(int)
+            .tolist(),
+            "details": [_packed(tables[index][n]) for n in dict.fromkeys([colour, *_ON_POINTING])],
+            **_marks(model, phase, None),
+        }
+        for index, (model, title) in enumerate(zip(models, titles, strict=True))
+    ]
 
 
-def _span(values: np.ndarray) -> tuple[float, float]:
-    """Of those that there are: a bus may have no price, and a step no solution."""
-    known = values[np.isfinite(values)]
-    return (known.min(), known.max()) if known.size else (0.0, 1.0)
+def _marks(model: MarketModel, phase: str, so_far: Violations | None) -> dict[str, Any]:
+    """The buses with a broken limit, and a name for the worst of each kind."""
+    setup, limits, on = model.setup, model.setup.limits, phases_of(model.setup).on[phase]
 
+    def buses(is_broken: tuple[np.ndarray, np.ndarray]) -> list[list[int]]:
+        each = zip((limits.customer_bus, limits.branch_bus), is_broken, on, strict=True)
+        return [np.unique(bus[mask & is_on]).tolist() for bus, mask, is_on in each]
 
-def _columns(model: MarketModel) -> dict[str, np.ndarray]:
-    return (
-        model.setup.wiring.bus_columns(node_columns(model), model.ac) if model.homes.bills else {}
+    now = buses(broken(setup, model.ac))
+    earlier = buses(so_far.ever) if so_far else [[], []]
+    worst = (
+        {kind: (one, " earlier") for kind, (one, _) in so_far.worst[phase].items()}
+        if so_far
+        else {}
     )
-
-
-def _by_bus(model: MarketModel, nodes: dict[str, np.ndarray]) -> dict[str, tuple[str, np.ndarray]]:
-    """The heading and the values of each column."""
-    scale = Scale(model.setup.units)
-    voltage = "Linear voltage" if model.setup.wiring.linear else "Voltage of the lowest phase"
-
-    def column(name: str) -> np.ndarray:
-        return nodes.get(name, np.full(len(model.setup.feeder.buses), np.nan))
-
+    worst |= {k: (one, "") for k, one in extremes(setup, model.ac, phase).items() if one.is_broken}
     return {
-        "price": (f"Real price ({scale.price_unit})", scale.price(column("price_p"))),
-        "price_q": (
-            f"Reactive price ({scale.reactive_price_unit})",
-            scale.price(column("price_q")),
-        ),
-        "voltage": (f"{voltage} (p.u.)", column("voltage")),
-        "ac_voltage": ("AC voltage (p.u.)", column("v_ac")),
-        "load": ("Net load (kW)", scale.kw(column("p_pu"))),
-        "flow": ("Flow from above (kVA)", scale.kw(column("flow_pu"))),
-        "charge": ("State of charge (%)", _charge(model)),
+        "out_of_band": now[0],
+        "overloaded": now[1],
+        "was_out_of_band": earlier[0],
+        "was_overloaded": earlier[1],
+        "named": [
+            {
+                "bus": one.bus,
+                "is_branch": kind == LOADING,
+                "text": f"{one.element}: {one.figure}{when}",
+            }
+            for kind, (one, when) in worst.items()
+            if one.is_broken
+        ],
+        "unsolved": bool(model.plant and model.homes.bills and model.ac is None),
     }
 
 
-def _charge(model: MarketModel) -> np.ndarray:
-    """The mean over the batteries and cars at each bus; NaN where there is none."""
-    homes, bus = model.homes, model.setup.places.bus[model.homes.bus]
-    total, count = np.zeros((2, len(model.setup.feeder.buses)))
-    for name, state in homes.states.items():
-        if homes.bills and "state_of_charge" in state:
-            owns = homes.households.owns[name]
-            total += np.bincount(bus, owns * state["state_of_charge"], len(total))
-            count += np.bincount(bus, owns, len(total))
-    return 100 * total.clip(0, count) / np.where(count > 0, count, np.nan)
+def _ends(setup: Setup, colour: str, values: np.ndarray) -> tuple[float, float]:
+    """Prices get the reach of this step, since scarcity can make it a thousand times the usual."""
+    if colour == "price":
+        reach = float(np.abs(np.nan_to_num(values)).max())
+        return (-reach, reach) if reach > 1e-6 else (-1.0, 1.0)
+    return setup.limits.band if colour == "voltage" else (0.0, 100.0)
+
+
+def _packed(column: Column) -> tuple[str, str]:
+    """In binary, since the browser needs only the value of the bus that is pointed at."""
+    return column.heading, base64.b64encode(column.values.astype("<f4").tobytes()).decode()

@@ -1,99 +1,143 @@
-"""The whole feeder: prices, voltages, import, losses and welfare."""
+"""The whole feeder: its limits, prices, import, losses and gain."""
 
 from functools import partial
 
 import numpy as np
 
-from abm.app.run import Run, Track
+from abm.app.run import RecordedModel, Run
 from abm.app.session import Session
+from abm.app.views import limits
 from abm.app.views.charts import BLACK, Chart, Series, chart_table
 from abm.app.views.diagram import bus_table, diagrams
 from abm.app.views.markup import Scale, Tile, number, span
-from abm.app.views.screen import Screen, clock, lowest_voltage, time_chart
-from abm.common.plotting import BLUE, GREY, ORANGE, RED
+from abm.app.views.screen import Screen, clock, on_phase, phase_of, tariff_name, time_chart
+from abm.common.plotting import UNCONTROLLED, tariff_colour
 
 
 def market(session: Session) -> Screen:
-    run = session.run
+    run, phase = session.run, phase_of(session)
     main, scale = run.main, Scale(run.setup.units)
+    colour = tariff_colour(tariff_name(main))
     spread = [scale.price(main.column(name)) for name in ("price_min", "price_max")]
+    is_rated = run.setup.limits.branches and main.model.plant is not None
     charts = [
+        *([_loading(run, phase, colour)] if is_rated else []),
+        _voltages(run, phase, colour),
         time_chart(
             run,
             "Prices",
             scale.price_unit,
-            Series("Across prosumers", BLUE, spread, "band"),
-            Series("Wholesale (LMP)", BLACK, [scale.lmp(main.column("lmp"))]),
+            Series("Across prosumers", colour, spread, "band"),
+            Series("LMP", BLACK, [scale.lmp(main.column("lmp"))]),
         ),
-        _voltages(run),
-        _power(run, "Import", "import_pu"),
-        _power(run, "Losses", "losses_pu"),
-        time_chart(
-            run,
-            "Welfare gain",
-            scale.money_unit,
-            Series("Uncontrolled", GREY, [np.array(0.0)], "level"),
-            Series("Since the start", BLUE, [scale.money(run.gain(main))]),
-        ),
+        _power(run, "Import", "import_pu", colour),
+        _power(run, "Losses", "losses_pu", colour),
+        _gain(run, colour),
     ]
     feeder = run.setup.feeder
     title = f"{feeder.name}: {len(feeder.buses):,} buses, {len(run.setup.households):,} prosumers"
     return Screen(
         clock(run),
-        _tiles(run),
+        [*limits.tiles(main, phase), *_tiles(run)],
         charts,
-        diagrams([main], [title], session.colour),
-        downloads={"charts": partial(chart_table, charts), "buses": partial(bus_table, main)},
+        diagrams([main], [title], session.colour, phase),
+        limits=limits.verdict(main, run.baseline),
+        downloads={
+            "charts": partial(chart_table, charts),
+            "buses": partial(bus_table, main, phase),
+        },
     )
 
 
-def gain_so_far(run: Run, track: Track) -> float:
-    gain = track.latest("total_welfare") - run.baseline.latest("total_welfare")
+def gains(run: Run) -> dict[str, str]:
+    """The column behind each gain that the scenario has. The real one is money alone."""
+    setup = run.setup
+    real = {"Real gain": "real_welfare"} if setup.units.has_currency else {}
+    return real | ({} if setup.cost.objective.is_penalty else {"Welfare gain": "welfare"})
+
+
+def gain_so_far(run: Run, recorded: RecordedModel, of: str) -> float:
+    gain = recorded.latest(f"total_{of}") - run.baseline.latest(f"total_{of}")
     return Scale(run.setup.units).money(gain)
-
-
-def limits(run: Run) -> Series:
-    band = run.setup.scenario.market.voltage_band
-    return Series("Limits", BLACK, [np.array(limit) for limit in band], "level")
 
 
 def _tiles(run: Run) -> list[Tile]:
     latest, scale = run.main.latest, Scale(run.setup.units)
-    floor = run.setup.scenario.market.voltage_band[0]
     prices = span(scale.price(latest("price_min")), scale.price(latest("price_max")))
-    ac = Tile("Lowest AC voltage", number(latest("ac_v_min")), "p.u.", latest("ac_v_min") < floor)
-    if run.main.model.plant is None:
-        ac = Tile(ac.label, "off")
-    elif latest("ac_solved") == 0:
-        ac = Tile(ac.label, "no solution", alarming=True)
+    (title, of), days = next(iter(gains(run).items())), run.steps / run.setup.steps_per_day
     return [
-        Tile("LMP", number(scale.lmp(latest("lmp"))), scale.price_unit),
-        Tile("Prosumers' prices", prices, scale.price_unit),
-        Tile("Import", number(scale.kw(latest("import_pu"))), "kW"),
-        Tile(lowest_voltage(run.setup), number(latest("v_min")), "p.u.", latest("v_min") < floor),
-        ac,
-        Tile("Welfare gain", number(gain_so_far(run, run.main)), scale.money_unit),
+        Tile(
+            "Import",
+            number(scale.kw(latest("real_import_pu"))),
+            "kW",
+            f"with losses of {number(scale.kw(latest('real_losses_pu')), 3)} kW",
+        ),
+        Tile(
+            "Prosumers' prices", prices, scale.price_unit, f"LMP {number(scale.lmp(latest('lmp')))}"
+        ),
+        Tile(
+            title,
+            number(gain_so_far(run, run.main, of)),
+            scale.money_unit,
+            f"over no control, in {days:,.1f} days",
+        ),
     ]
 
 
-def _voltages(run: Run) -> Chart:
-    column = run.main.column
-    label = "Linear" if run.setup.wiring.linear else "Customers"
-    series = [Series(label, BLUE, [column("v_min"), column("v_max")], "band"), limits(run)]
-    if run.main.model.plant is not None:
-        series += [
-            Series("AC", ORANGE, [column("ac_v_min"), column("ac_v_max")]),
-            Series("No AC solution", RED, [1 - column("ac_solved")], "marks"),
-        ]
-    return time_chart(run, "Voltage range", "p.u.", *series)
+def _loading(run: Run, phase: str, colour: str) -> Chart:
+    own = limits.loading(run.main, phase)
+    return time_chart(
+        run,
+        on_phase("Highest loading", phase),
+        "%",
+        Series("Uncontrolled", UNCONTROLLED, [limits.loading(run.baseline, phase)], "dashed"),
+        Series("This run", colour, [own]),
+        *limits.against_rating(own),
+    )
 
 
-def _power(run: Run, title: str, name: str) -> Chart:
-    kw = Scale(run.setup.units).kw
+def _voltages(run: Run, phase: str, colour: str) -> Chart:
+    main, own = run.main, limits.voltages(run.main, phase)
+    other = Series("Uncontrolled", UNCONTROLLED, limits.voltages(run.baseline, phase), "dashed")
+    if _prices_linear(run):
+        other = Series("Linear", colour, [main.column("v_min"), main.column("v_max")], "linear")
+    return time_chart(
+        run,
+        on_phase(limits.voltage_title(run.setup), phase),
+        "p.u.",
+        other,
+        Series("This run", colour, own, "band"),
+        *limits.against_band(run.setup, *own),
+        *limits.unsolved(main),
+    )
+
+
+def _power(run: Run, title: str, name: str, colour: str) -> Chart:
+    kw, column = Scale(run.setup.units).kw, f"ac_{name}" if run.main.model.plant else name
     series = [
-        Series("Uncontrolled", GREY, [kw(run.baseline.column(name))], "dashed"),
-        Series("Linear" if run.setup.wiring.linear else "AC", BLUE, [kw(run.main.column(name))]),
+        Series("Uncontrolled", UNCONTROLLED, [kw(run.baseline.column(f"real_{name}"))], "dashed"),
+        Series("AC" if _prices_linear(run) else "This run", colour, [kw(run.main.column(column))]),
     ]
-    if run.main.model.plant is not None and run.setup.wiring.linear:
-        series.append(Series("AC", ORANGE, [kw(run.main.column(f"ac_{name}"))], "dashed"))
+    if _prices_linear(run):
+        series.append(Series("Linear", colour, [kw(run.main.column(name))], "linear"))
     return time_chart(run, title, "kW", *series)
+
+
+def _gain(run: Run, colour: str) -> Chart:
+    scale = Scale(run.setup.units)
+    series = [
+        Series(
+            title.removesuffix(" gain") if len(gains(run)) > 1 else "This run",
+            colour,
+            [scale.money(run.gain(run.main, of))],
+            "linear" if place else "line",
+        )
+        for place, (title, of) in enumerate(gains(run).items())
+    ]
+    zero = Series("Uncontrolled", UNCONTROLLED, [np.zeros(len(run.main.rows))], "dashed")
+    return time_chart(run, "Gain so far", scale.money_unit, zero, *series)
+
+
+def _prices_linear(run: Run) -> bool:
+    """Whether the DSO prices another network than the one that is checked."""
+    return run.setup.cost.network.is_linear and run.main.model.plant is not None

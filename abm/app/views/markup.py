@@ -64,13 +64,15 @@ class Tile(NamedTuple):
     label: str
     value: str
     unit: str = ""
-    alarming: bool = False
+    detail: str = ""
+    is_broken: bool = False
 
     def html(self) -> str:
-        label, value, unit = map(escape, self[:3])
+        label, value, unit, detail = map(escape, self[:4])
         return (
-            f'<div class="tile{" alarming" * self.alarming}" data-tile="{label}">'
-            f"<span>{label}</span><div><b>{value}</b> <small>{unit}</small></div></div>"
+            f'<div class="tile{" broken" * self.is_broken}" data-tile="{label}">'
+            f"<span>{label}</span><div><b>{value}</b> <small>{unit}</small></div>"
+            f'<p title="{detail}">{detail}</p></div>'
         )
 
 
@@ -96,3 +98,9 @@ def entry(title: str, text: str, detail: str = "") -> str:
     """A short titled note, such as one message or one device."""
     more = f"<small>{escape(detail)}</small>" if detail else ""
     return f'<div class="entry"><b>{escape(title)}</b><span>{escape(text)}</span>{more}</div>'
+
+
+def facts(rows: Iterable[tuple[str, str]]) -> str:
+    """Terms, each with its text beside it."""
+    pairs = (f"<dt>{escape(term)}</dt><dd>{escape(text)}</dd>" for term, text in rows)
+    return f"<dl>{''.join(pairs)}</dl>"

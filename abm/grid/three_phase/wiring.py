@@ -87,21 +87,13 @@ class ThreePhaseWiring(Wiring):
             "ac_neutral_volts_max": _most(ac.neutral_volts) if ac else math.nan,
         }
 
-    def bus_columns(self, columns: Mapping[str, Floats], ac: Any) -> dict[str, Floats]:
-        """A bus shows its highest price and its lowest phase. A flow is the sum of loads below."""
+    def bus_columns(self, columns: Mapping[str, Floats]) -> dict[str, Floats]:
+        """A flow is the sum of the loads below."""
         feeder, bus = self.feeder, self.places.bus
-        count = len(feeder.buses)
-        found = {name: np.full(count, np.nan) for name in ("price_p", "price_q")}
-        for name, values in found.items():
-            np.fmax.at(values, bus, columns[name])
-        p, q = (np.bincount(bus, columns[name], count) for name in ("p_pu", "q_pu"))
+        p, q = (np.bincount(bus, columns[name], len(feeder.buses)) for name in ("p_pu", "q_pu"))
         generation = (feeder.generation_mw + 1j * feeder.generation_mvar) / self.base_mva
         sums = np.cumsum(np.append(0, p + 1j * q - generation))
-        found |= {"p_pu": p, "flow_pu": np.abs(sums[feeder.subtree_end] - sums[:-1])}
-        if ac is None:
-            return found
-        overloaded = np.bincount(feeder.conductors.bus, ac.loading > 1, count)
-        return found | {"voltage": ac.voltage, "v_ac": ac.voltage, "overloaded": overloaded}
+        return {"p_pu": p, "flow_pu": np.abs(sums[feeder.subtree_end] - sums[:-1])}
 
     @cached_property
     def _plant(self) -> ThreePhasePlant:

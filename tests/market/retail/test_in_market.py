@@ -198,13 +198,15 @@ def test_a_comparison_and_a_sweep_take_files_and_keep_them(small, cli, tmp_path)
 
 
 def test_the_dashboard_offers_files_by_their_names(small, tmp_path):
-    from abm.app.choices import Library
+    from abm.app.session import Session
+    from abm.app.workspace import Workspace
 
-    library = Library(small.changed({"market.compare": [str(tmp_path / "mine.toml")]}))
-    choices = library.changed(library.changed(library.first, "policy", "idle"), "tariff", "mine")
-    assert library.plan(choices).scenario.setup.tariff.sheet.currency == "EUR"
+    scenario = small.changed({"market.compare": [str(tmp_path / "mine.toml")]})
+    session = Session(Workspace(scenario, abm.Idle()))
+    session.choose("tariff", "mine")
+    assert session.workspace.plan(session.wanted).scenario.setup.tariff.sheet.currency == "EUR"
     with pytest.raises(abm.InputError, match="There is no tariff"):
-        library.changed(choices, "tariff", str(tmp_path / "mine.toml"))
+        session.choose("tariff", str(tmp_path / "mine.toml"))
 
 
 PLUGIN = """import abm

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from abm.app.choices import Plan
-from abm.app.run import Track
+from abm.app.run import RecordedModel, uncontrolled_plan
+from abm.app.workspace import Plan
 from abm.common.progress import Progress, silent
 from abm.equilibrium.evaluation import evaluate
 from abm.policies.observation import Rule
-from abm.policies.rules import Idle
 from abm.policies.trained import Policy
 from abm.sim.learning import LearningModel
 
@@ -16,7 +15,7 @@ _MOST_POINTS = 400
 _SAMPLE_STEPS = 48
 
 
-class Lesson:
+class LearningProgress:
     """A learning model and its curve. Gains are in model units, all on the same rollouts.
 
     Args:
@@ -27,20 +26,23 @@ class Lesson:
         samples: A short run of the "learned", "equilibrium" and "uncontrolled" policies.
     """
 
-    def __init__(self, plan: Plan, seed: int, progress: Progress = silent) -> None:
+    def __init__(self, plan: Plan, seed: int, learner: str, progress: Progress = silent) -> None:
         assert isinstance(plan.policy, Policy)
         self.scenario, self.rollouts = plan.scenario, plan.scenario.learning.rollouts
         self.target = self._gain(plan.policy, progress)
-        self._linear = plan.scenario.changed({"ac.engine": "off"})
         self.samples = {
             "equilibrium": self._sample(plan.policy),
-            "uncontrolled": self._sample(Idle()),
+            "uncontrolled": self._sample(uncontrolled_plan(plan).policy),
         }
-        self.restart(seed)
+        self.restart(seed, learner)
 
-    def restart(self, seed: int) -> None:
+    def restart(self, seed: int, learner: str) -> None:
         """Make every prosumer forget what it has learned."""
-        self.seed, self.model = seed, LearningModel(self.scenario, rng=seed, detail=False)
+        scenario = self.scenario
+        if learner != scenario.learning.learner:
+            scenario = scenario.changed({"learning.learner": learner})
+        self.model = LearningModel(scenario, rng=seed, detail=False)
+        self.seed, self.learner = seed, learner
         self.curve: list[tuple[int, float]] = []
         self._spacing = DAYS_IN_A_STEP
         self._score()
@@ -61,9 +63,9 @@ class Lesson:
         evaluation = evaluate(self.scenario, policy, rollouts=self.rollouts, progress=progress)
         return float(np.mean(evaluation.gains))
 
-    def _sample(self, policy: Policy | Rule) -> Track:
-        track = Track(Plan(self._linear, policy), self.scenario.seed)
-        steps = max(_SAMPLE_STEPS, track.model.setup.steps_per_day)
-        while track.model.has_data and track.model.steps_done < steps:
-            track.step()
-        return track
+    def _sample(self, policy: Policy | Rule) -> RecordedModel:
+        recorded = RecordedModel(Plan(self.scenario, policy), self.scenario.seed)
+        steps = max(_SAMPLE_STEPS, recorded.model.setup.steps_per_day)
+        while recorded.model.has_data and recorded.model.steps_done < steps:
+            recorded.step()
+        return recorded
