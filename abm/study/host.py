@@ -29,7 +29,7 @@ from abm.study.workers import is_built_in
 
 _MOST_PLACEMENTS = 1000
 _NESTED = {
-    "at_capacity": ("total_cost", "owners_bill", "others_bill"),
+    "at_capacity": ("total_cost", "bills", "scarcity_priced", "owners_bill", "others_bill"),
     "first_failure": ("share", "broken_share", "element", "kind", "value", "limit", "by_hour"),
 }
 

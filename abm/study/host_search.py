@@ -47,12 +47,14 @@ def search(scenario: Scenario, device: str, resolution: float) -> list[dict[str,
     return trials
 
 
-def _in_money(scenario: Scenario, device: str, policy: Policy) -> dict[str, float]:
+def _in_money(scenario: Scenario, device: str, policy: Policy) -> dict[str, Any]:
     """Over the scenario's days."""
     run = simulate(scenario, policy)
     bills, owners = pd.Series(run.bills), scenario.setup.households.owns[device] > 0
     return {
         "total_cost": -run.real_welfare,
+        "bills": bills.sum(),
+        "scarcity_priced": bool(run.steps["scarcity_price"].any()),
         "owners_bill": bills[owners].mean(),
         "others_bill": bills[~owners].mean(),
     }

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from abm.common.estimate import with_interval as with_interval
@@ -25,6 +26,7 @@ from abm.study.who_pays import group_means
 from abm.study.without import Without, removed_devices, solve_without
 
 _GAP_ROLLOUTS = 256
+_CENT = 0.005
 
 
 def run(
@@ -137,7 +139,11 @@ def _draw(
         [Drawn.uncontrolled(tariff, baseline)],
     )
     changes = {f"with no control under {tariff}": -table["saving"]}
+    if np.allclose(result.steps["import_pu"], baseline.steps["import_pu"], rtol=1e-9, atol=0):
+        others = []  # Control changes nothing under this tariff.
     if without:
+        if not table["saving"].abs().max() > _CENT:
+            changes = {}
         others.append(Drawn.without(tariff, without.devices, without.simulation))
         changes[f"under {others[-1].name}"] = table["bill"] - table["bill_without"]
     for name, figure in limit_figures([own], others):

@@ -33,7 +33,7 @@ from abm.study.figures.style import (
     price_in_money,
     price_unit,
 )
-from abm.study.findings.limits import duration, value
+from abm.study.findings.limits import KINDS, duration, value
 from abm.study.limits import breaches
 from abm.study.simulated import Simulation
 
@@ -132,14 +132,14 @@ def _layout(count: int, points: np.ndarray, is_map: bool) -> tuple[int, float]:
     """Columns, and a height. A street with no laterals needs width, and little else."""
     if not is_map and np.ptp(points[:, 1]) <= 1:
         return 1 if count <= 6 else 2, min(HEIGHT, 2.4 + 0.55 * count)
-    return (count, 4.6) if count <= 2 else (2 if count <= 4 else 3, HEIGHT + 0.4)
+    return (count, 4.6) if count <= 3 else (2 if count == 4 else 3, HEIGHT + 0.4)
 
 
 def _title(axis: Any, market: Drawn, width: int) -> None:
     limits = market.run.limits
     firsts = {row["kind"]: row for row in reversed(limits["worst"])}
     shown = (r for r in firsts.values() if r["kind"] != "high_voltage" or r["broken_steps"])
-    facts = [value(row) for row in sorted(shown, key=lambda row: row["kind"])]
+    facts = [value(row) for row in sorted(shown, key=lambda row: list(KINDS).index(row["kind"]))]
     if limits["unsolved_steps"]:
         facts.append(f"{duration(limits, limits['unsolved_steps'])} with no solution")
     title = textwrap.fill(f"{market.name}: {', '.join(facts)}", width, max_lines=3)
@@ -151,14 +151,12 @@ def _name_the_worst(axis: Any, run: Simulation, points: np.ndarray, crowd: float
     """The bus of the worst element of each kind that is broken."""
     own = run.elements[run.elements["broken_steps"] > 0]
     worst = own.loc[(own["value"] - own["limit"]).abs().groupby(own["kind"]).idxmax()]
-    middle = np.ptp(points[:, 0]) / 2 + points[:, 0].min()
     for bus in set(worst["bus"]):
-        side = 1 if points[bus, 0] < middle else -1
-        look = {"size": 8, "ha": "left" if side > 0 else "right", "va": "top", "zorder": 6}
+        look = {"size": 8, "ha": "center", "va": "top", "zorder": 6}
         axis.annotate(
             literal(run.setup.feeder.buses[bus][:30]),
             points[bus],
-            (2 * side, -3 - 3 * crowd),
+            (0, -3 - 3 * crowd),
             textcoords="offset points",
             bbox={"color": "white", "alpha": 0.8, "pad": 0.5},
             **look,

@@ -47,6 +47,7 @@ def tariffs_figure(summary: Summary, markets: Sequence[Drawn], others: Sequence[
             edges = np.append(day.index, 24)
             line = {**market.line, "baseline": None}
             axis.stairs(day * scale, edges, **line)
+        axis.axhline(0, color="black", lw=0.8)
         axis.set(xlabel="Hour of the day", xticks=range(0, 25, 6), xlim=(0, 24))
         axis.set_title(f"{title} import ({unit}W)", size=10)
     legend_on_top(figure, mean.patches)

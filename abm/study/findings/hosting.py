@@ -3,6 +3,8 @@
 from abm.study.findings import confidence, limits, parts
 from abm.study.findings.parts import Findings, Summary, Table, Topic, joined, money, rounded
 
+_EXTREME_BILLS = 4
+
 
 def findings(summary: Summary) -> Findings:
     device = summary["device"]
@@ -29,7 +31,7 @@ def _holds(summary: Summary, rows: list[Summary]) -> Topic:
     first = (
         f"The largest share of homes that can have {device}: "
         + ", ".join(
-            f"{row['capacity']:.0%} under {row['tariff']}"
+            f"{_capacity(row)} under {row['tariff']}"
             + " (training did NOT converge)" * (not converged[row["tariff"]])
             for row in rows
         )
@@ -62,7 +64,16 @@ def _holds(summary: Summary, rows: list[Summary]) -> Topic:
     return Topic(parts.HOLDS, [first, *lines], [table], rows[-1]["capacity"] < 1)
 
 
+def _capacity(row: Summary) -> str:
+    """Zero may only mean that the search did not try a smaller share."""
+    if not row["capacity"] and (failure := row["first_failure"]) and failure["share"]:
+        return f"less than {failure['share']:.0%}"
+    return f"{row['capacity']:.0%}"
+
+
 def _range(row: Summary) -> str:
+    if row["lowest"] == row["highest"]:
+        return f"always {row['lowest']:.0%}"
     return f"{row['lowest']:.0%} to {row['highest']:.0%}"
 
 
@@ -103,6 +114,13 @@ def _in_money(summary: Summary, rows: list[Summary]) -> list[Topic]:
     groups = {f"a home with {device}": each("owners_bill"), "one without": each("others_bill")}
     bills = [f"of {who} is {joined(own)}" for who, own in groups.items() if own]
     pays = [f"At that capacity, the mean bill over those days {'. That '.join(bills)}."]
+    pays[0] += "".join(
+        f" Under {row['tariff']} the bills are {own['bills'] / own['total_cost']:,.0f} times the "
+        "cost: so near its limits, scarcity prices are extreme."
+        for row in held
+        if row["at_capacity"]["scarcity_priced"]
+        and (own := row["at_capacity"])["bills"] > _EXTREME_BILLS * own["total_cost"] > 0
+    )
     gain = f"Gain{' a day' if summary.get('long_run') else ', discounted'}"
     keys = "total_cost", "owners_bill", "others_bill"
     table = Table(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from abm.common.errors import listing
-from abm.study.findings.limits import Standing
+from abm.study.findings.limits import Grade, Standing
 
 _MOST_NAMED = 3
 
@@ -44,7 +44,8 @@ def best(candidates: Sequence[Candidate], amount: Callable[[float], str], agains
     text += f". It {first.standing.words}." if first.standing.is_broken else "."
     above = [one for one in rest if one.gain > first.gain]
     for one in sorted(above, key=lambda one: -one.gain)[:_MOST_NAMED]:
-        text += f" {one.name} gains more, {amount(one.gain)}, but {one.standing.words}."
+        risk = ", within the accepted risk" * (one.standing.grade == Grade.WITHIN_RISK)
+        text += f" {one.name} gains more, {amount(one.gain)}, but {one.standing.words}{risk}."
     if unsettled := [one.name for one in candidates if one.converged is False]:
         text += f" Training did NOT converge for {listing(unsettled)}, so the order may change."
     return text

@@ -117,7 +117,8 @@ def _cost(summary: Summary, names: Names, means: Means) -> Topic:
 
     lines = _ranked(summary, names, means, summary.get("real_rankings", ()), amount, against)
     lines = lines or _range(summary, "gain_per_day", names, f", over {against}")
-    return Topic(parts.COST, lines + _range(summary, "real_cost", names, _over(summary)), tables)
+    lines[0] = " ".join([*_range(summary, "real_cost", names, _over(summary)), lines[0]])
+    return Topic(parts.COST, lines, tables)
 
 
 def _who_pays(summary: Summary, names: Names) -> Topic:
@@ -151,7 +152,7 @@ def _confidence(summary: Summary, names: Names) -> Topic:
 
 def _in_model_units(summary: Summary, names: Names, means: Means) -> Topic:
     def amount(gain: float) -> str:
-        return f"a welfare of {parts.number(gain)}"
+        return f"{parts.number(gain)} in welfare"
 
     lines = _ranked(summary, names, means, summary["rankings"], amount, "no control")
     lines = lines or _range(summary, "welfare_gain", names)
@@ -187,15 +188,14 @@ def _ranked(
         leads = _leads(each["order"][1:]) if leader is candidates[0] else ""
         start = f"At {setting(varied, names)}: " if varied else ""
         lines.append(f"{start}{ranking.best(candidates, amount, against)}{leads}")
-    if len(lines) <= _MOST_SENTENCES:
+    if len(lines) < 2:
         return lines
-    counts = listing(
-        (f"{name} in {count:,}" for name, count in leaders.most_common()), _MOST_SENTENCES
-    )
-    return [
+    wins = (f"{name} in {count:,}" for name, count in leaders.most_common())
+    first = (
         f"Of {len(rankings):,} settings of the other keys, the first by limits and then by the "
-        f"gain over {against} is {counts}."
-    ]
+        f"gain over {against} is {listing(wins, _MOST_SENTENCES)}."
+    )
+    return [first, *lines * (len(lines) <= _MOST_SENTENCES)]
 
 
 def _leads(others: list[Summary]) -> str:

@@ -43,6 +43,8 @@ def draw(table: pd.DataFrame, grid: dict[str, list[Label]], label: str) -> Figur
     for axis in axes[len(shown) :]:
         axis.set_visible(False)
     unit = table["unit"].iloc[0]
+    if unit == "share of steps":
+        axes[0].set_ylim(0, min(1, axes[0].get_ylim()[1]))
     label += f" ({unit})" if unit else ""
     figure.supylabel(literal(label), size="medium")
     if by_line:
