@@ -21,6 +21,7 @@ Gradient = Callable[[Parameters, int], Parameters]
 _WARM_UP = 10
 _FASTEST_GROWTH = 0.05
 _SHORT_ROW = 4.0
+_CACHED_WEIGHTS = 12_000
 _LARGEST = 1e6  # Features and actions are of the order of one.
 
 
@@ -75,20 +76,39 @@ def adam_round(
     Where the best action is all or nothing, the weights must grow without end along one ray, which
     steps on each weight alone would take thousands of updates to follow.
     """
-    parameters, optimisers = dict(start), {name: (Adam(), Adam()) for name in start}
+    parameters = dict(start)
+    optimisers = {name: _in_parts(values) for name, values in start.items()}
     for done, batch in enumerate(batches):
         cosine = (1 + math.cos(math.pi * done / len(batches))) / 2
         rate = learning_rate * cosine * min(1, (done + 1) / _WARM_UP)
         for name, slope in gradient(parameters, batch).items():
-            values, (each, scale) = parameters[name], optimisers[name]
-            growth = scale.direction((values * slope).sum(axis=-1, keepdims=True))
-            grown = values * np.exp(min(rate, _FASTEST_GROWTH) * growth)
-            # A long row needs longer steps to turn as quickly as a short one.
-            reach = np.maximum(1, np.linalg.norm(values, axis=-1, keepdims=True) / _SHORT_ROW)
-            parameters[name] = grown + rate * reach * each.direction(slope)
-        check_bounded(parameters, learning_rate)
+            values, moved = parameters[name], np.empty(slope.shape)
+            for rows, optimiser in optimisers[name]:
+                moved[rows] = optimiser.step(values[rows], slope[rows], rate)
+                check_bounded({name: moved[rows]}, learning_rate)
+            parameters[name] = moved
         progress(stage, done + 1, len(batches))
     return parameters
+
+
+class _RowAdam:
+    """The moments of some rows of weights, and of their scales."""
+
+    def __init__(self) -> None:
+        self.each, self.scale = Adam(), Adam()
+
+    def step(self, values: np.ndarray, slope: np.ndarray, rate: float) -> np.ndarray:
+        growth = self.scale.direction((values * slope).sum(axis=-1, keepdims=True))
+        grown = values * np.exp(min(rate, _FASTEST_GROWTH) * growth)
+        # A long row needs longer steps to turn as quickly as a short one.
+        length = np.sqrt((values * values).sum(axis=-1, keepdims=True))
+        return grown + rate * np.maximum(1, length / _SHORT_ROW) * self.each.direction(slope)
+
+
+def _in_parts(values: np.ndarray) -> list[tuple[slice, _RowAdam]]:
+    """A few prosumers at a time, whose moments then stay in the processor's cache."""
+    count = len(values) if values.ndim == 1 else max(1, _CACHED_WEIGHTS // max(1, values[0].size))
+    return [(slice(first, first + count), _RowAdam()) for first in range(0, len(values), count)]
 
 
 def check_bounded(parameters: Parameters, learning_rate: float, largest: float = _LARGEST) -> None:

@@ -10,9 +10,9 @@ import torch
 from numpy.testing import assert_allclose
 
 import abm
-from abm.common.compiler import machine
+from abm.common.compiler import machine, threads
+from abm.equilibrium.compiled import block, household_formulas, market
 from abm.equilibrium.compiled import engine as compiled
-from abm.equilibrium.compiled import household_formulas
 from abm.equilibrium.compiled.engine import CompiledEngine
 from abm.equilibrium.compiled.households import household_kernels
 from abm.equilibrium.torch_engine import TorchEngine
@@ -213,6 +213,20 @@ def test_single_precision_and_threads_change_nothing_that_matters(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("order", [list, reversed])
+def test_a_deviations_gradient_does_not_depend_on_which_thread_is_first(monkeypatch, order):
+    scenario, draws = abm.Scenario(training={"horizon_hours": 24}), Draws(0, "training", 16)
+    policy, other = (random_policy(scenario, seed) for seed in (0, 1))
+    wanted = fast_engine(scenario).play(policy, draws, ["gradient"], deviation=other)
+    run = threads.run
+    monkeypatch.setattr(threads, "run", lambda tasks: [run([task]) for task in order(tasks)])
+    monkeypatch.setattr(compiled, "_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(compiled, "_WORTH_SHARING", 0)
+    monkeypatch.setenv("ABM_THREADS", "2")
+    found = fast_engine(scenario).play(policy, draws, ["gradient"], deviation=other)
+    assert (found.gradient["weights"] == wanted.gradient["weights"]).all()
+
+
 @pytest.mark.parametrize("engine", ["auto", "torch"])
 def test_the_autograd_function_matches_an_independent_torch_implementation(engine):
     scenario = abm.Scenario(training={"horizon_hours": 60, "engine": engine})
@@ -273,7 +287,36 @@ def test_a_block_too_large_for_memory_is_played_with_fewer_lanes(monkeypatch):
     monkeypatch.setattr(compiled, "_MOST_BYTES", 150_000)
     engine = fast_engine(scenario)
     assert_same_play(engine.play(policy, draws, EVERYTHING), wanted, 1e-12)
-    assert {block.program.lanes for block in engine._arenas[0].blocks.values()} == {2}
+    assert {each.program.lanes for each in engine._arenas[0].blocks.values()} == {2}
+
+
+@pytest.mark.parametrize("cores", ["1", "3"])
+def test_a_long_play_in_windows_gives_the_same_bits(monkeypatch, cores):
+    scenario, draws = houses(*CASES["mixed"]), Draws(0, "training", 21)
+    policy, other = (random_policy(scenario, seed) for seed in (0, 1))
+    noise = np.full(scenario.setup.layout.shape[:2], 0.1)
+
+    def played(engine):
+        options = {"deviation": other, "noise": noise, "discounts": np.ones(45)}
+        return engine.play(policy, draws, ["welfare", "payoffs"], **options)
+
+    wanted = played(whole := fast_engine(scenario))
+    ((_, size),) = whole._fitted.values()
+    monkeypatch.setattr(compiled, "_MOST_BYTES", size - 1)
+    monkeypatch.setattr(compiled, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(compiled, "_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(block, "_WINDOW", 1)
+    monkeypatch.setenv("ABM_THREADS", cores)
+    assert_same_play(played(engine := fast_engine(scenario)), wanted, 0)
+    assert [(p.lanes, p.in_windows) for p, _ in engine._fitted.values()] == [(16, True)]
+
+
+def test_the_narrow_tiles_of_a_huge_feeder_give_the_same(monkeypatch):
+    scenario, draws = houses("lossy battery"), Draws(0, "training", 5)
+    policy = random_policy(scenario)
+    wanted = fast_engine(scenario).play(policy, draws, EVERYTHING)
+    monkeypatch.setattr(market, "_CACHED_CONNECTIONS", 0)
+    assert_same_play(fast_engine(scenario).play(policy, draws, EVERYTHING), wanted, 1e-12)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """The kernels of one kind of play, and the memory in which they play a block of rollouts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +9,13 @@ from numpy.lib.stride_tricks import as_strided
 
 from abm.common.compiler.machine import Call, Function, aligned
 from abm.common.compiler.threads import Task
-from abm.equilibrium.compiled.draws import FIRST_ROLLOUT, PAST_HOURS, STEPS
+from abm.equilibrium.compiled.draws import BEGIN, END, FIRST_ROLLOUT, PAST_HOURS, STEPS, TILE_MASK
 from abm.equilibrium.compiled.households import OWN_BILL, UTILITY, GroupKernels
-from abm.equilibrium.compiled.market import FEEDER_ROWS, PUBLIC_ROWS, TILE
+from abm.equilibrium.compiled.market import FEEDER_ROWS, PUBLIC_ROWS
 from abm.equilibrium.play import Excess, Play, Wanted
 from abm.signals.randomness import Draws
+
+_WINDOW = 128  # Tiles; a power of two.
 
 
 class Program(NamedTuple):
@@ -22,6 +24,8 @@ class Program(NamedTuple):
     wanted: frozenset[Wanted]
     deviates: bool
     lanes: int
+    tile: int
+    """The numbers in a vector of the market's kernel."""
     shared: list[str]
     """The names of the rows of shared signals."""
     roots: list[str]
@@ -29,6 +33,8 @@ class Program(NamedTuple):
     signals: Function
     groups: list[GroupKernels]
     market: Function
+    in_windows: bool = False
+    """Whether only the loads of a window of steps are held, which leaves none for a gradient."""
 
 
 class Inputs(NamedTuple):
@@ -66,17 +72,17 @@ class Arena:
 
 def shapes(program: Program, prosumers: int, steps: int) -> dict[str, tuple[int, ...]]:
     """Of a block's large arrays."""
-    lanes, wanted = program.lanes, program.wanted
+    lanes, tile, wanted = program.lanes, program.tile, program.wanted
     # Odd numbers keep the rows from evicting each other from the cache.
-    tiles, in_tile, prosumers = math.ceil(steps * lanes / TILE) | 1, TILE // lanes, prosumers | 1
+    tiles, in_tile, prosumers = math.ceil(steps * lanes / tile) | 1, tile // lanes, prosumers | 1
     steps = tiles * in_tile
-    kept = "gradient" in wanted
+    kept, held = "gradient" in wanted, _WINDOW if program.in_windows else tiles
     found = {
         "shared": (steps, len(program.shared), lanes),
         "public": (len(PUBLIC_ROWS), steps, lanes),
         "feeder": (len(FEEDER_ROWS), steps, lanes),
-        "loads": (tiles, prosumers, 2, in_tile, lanes),
-        "own": (tiles, prosumers * program.deviates, 2, in_tile, lanes),
+        "loads": (held, prosumers, 2, in_tile, lanes),
+        "own": (held, prosumers * program.deviates, 2, in_tile, lanes),
         "bills": (tiles, prosumers * ("payoffs" in wanted), in_tile, lanes),
     }
     for number, kernels in enumerate(program.groups):
@@ -84,6 +90,13 @@ def shapes(program: Program, prosumers: int, steps: int) -> dict[str, tuple[int,
         found[f"states {number}"] = (members, steps if kept else 1, states, lanes)
         draws = steps + PAST_HOURS + 1 if kept else 1
         found[f"noise {number}"] = (members, draws, len(kernels.normal_streams), lanes)
+        passes = 1 + program.deviates
+        found[f"paused {number}"] = (
+            passes,
+            members * program.in_windows,
+            kernels.paused_values,
+            lanes,
+        )
     return found
 
 
@@ -98,9 +111,11 @@ class Block:
         self.program, self.inputs, self.capacity = program, inputs, steps
         lanes, dtype, prosumers = program.lanes, inputs.metered.dtype.type, len(inputs.metered)
         self.rows = rows = arena.arrays(shapes(program, prosumers, steps), dtype)
+        self._in_tile = program.tile // lanes
         if not program.deviates:
             rows["own"] = rows["loads"]
-        self.job, self.roots = np.zeros(2, np.int64), np.zeros(len(program.roots), np.uint64)
+        self.job, self.roots = np.zeros(5, np.int64), np.zeros(len(program.roots), np.uint64)
+        self.job[TILE_MASK] = _WINDOW - 1 if program.in_windows else -1
         self.start, self.counted = np.zeros((1, lanes)), np.zeros((1, lanes), dtype)
         self.sums = aligned((1 + program.deviates, prosumers, 2, lanes), dtype)
         self.gradient = np.zeros_like(
@@ -125,40 +140,59 @@ class Block:
         for number, kernels in enumerate(program.groups):
             kept = {name: _any_step(rows[f"{name} {number}"]) for name in ("states", "noise")}
             size = len(kernels.group.members)
-            passes = zip(self._forward, self.sums, inputs[:2], ("loads", "own"), strict=False)
-            for calls, sums, parameters, loads in passes:
-                arrays = {**common, **kept, "parameters": parameters, "loads": rows[loads]}
-                calls.append((kernels.forward.bind(**arrays, sums=sums), size))
+            for turn, calls in enumerate(self._forward):
+                arrays = {**common, **kept, "parameters": inputs[turn], "sums": self.sums[turn]}
+                arrays["loads"] = rows[("loads", "own")[turn]]
+                paused = rows[f"paused {number}"][turn]
+                calls.append((kernels.forward.bind(**arrays, paused=paused), size))
             if "gradient" in program.wanted and kernels.backward:
                 self._backward.append((kernels.backward.bind(**arrays), size))
-        tiled = {name: _in_tiles(rows[name]) for name in ("public", "feeder")}
+        tiled = {name: _in_tiles(rows[name], program.tile) for name in ("public", "feeder")}
         for name in ("loads", "own", "bills"):
-            tiled[name] = rows[name].reshape(*rows[name].shape[:-2], TILE)
-        self._market = program.market.bind(**tiled)
+            tiled[name] = rows[name].reshape(*rows[name].shape[:-2], program.tile)
+        self._market = program.market.bind(**tiled, job=self.job)
 
     def prepare(self, draws: Draws, starts: np.ndarray, steps: int) -> None:
         """For up to `lanes` rollouts, with the start of one for each lane."""
-        program, rows, lanes = self.program, self.rows, self.program.lanes
         self.job[STEPS], self.job[FIRST_ROLLOUT] = steps, draws.first
-        self.roots[:] = [draws.root(name) for name in program.roots]
+        self.roots[:] = [draws.root(name) for name in self.program.roots]
         self.start[0] = starts
         self.counted[0, : draws.count], self.counted[0, draws.count :] = 1, 0
         self._count, self._steps = draws.count, steps
-        self._tiles = tiles = math.ceil(steps * lanes / TILE)
-        if used := steps % (TILE // lanes):  # The rest of the last tile must hold no stale values.
-            rows["public"][:, steps : tiles * TILE // lanes] = 0
-            rows["loads"][tiles - 1, ..., used:, :] = rows["own"][tiles - 1, ..., used:, :] = 0
-        for number in range(len(program.groups) if self._backward else 0):
-            rows[f"noise {number}"][:, :PAST_HOURS] = 0
+        self._tiles = math.ceil(steps / self._in_tile)
 
-    def stages(self, threads: int, seat: int = 0) -> list[list[Task]]:
-        """The four kernels in their order, each as one task for each thread from this seat on."""
-        forward = [call for calls in self._forward for call in calls]
-        shared = forward, [(self._market, self._tiles)], self._backward
-        return [
-            [[self._signals.invocation(seat=seat)]],
-            *([_share(calls, k, threads, seat + k) for k in range(threads)] for calls in shared),
-        ]
+    def stages(self, threads: int, seat: int = 0) -> Iterator[list[Task]]:
+        """The kernels in their order, each as one task for each thread from this seat on.
+
+        In windows, each stage must have run before the next is asked for.
+        """
+
+        def shared(*passes: list[tuple[Call, int]], first: int = 0) -> list[Task]:
+            # A member's passes stay on one thread: the last one's states must be those kept.
+            return [
+                [call for calls in passes for call in _share(calls, first, k, threads, seat + k)]
+                for k in range(threads)
+            ]
+
+        self.job[BEGIN] = 0
+        yield [[self._signals.invocation(seat=seat)]]
+        window = _WINDOW if self.program.in_windows else self._tiles
+        for first in range(0, self._tiles, window):
+            last = min(first + window, self._tiles)
+            self.job[BEGIN], self.job[END] = first * self._in_tile, last * self._in_tile
+            if self.job[END] > self._steps:
+                self._shorten_last_tile()
+            yield shared(*self._forward)
+            yield shared([(self._market, last - first)], first=first)
+        yield shared(self._backward)
+
+    def _shorten_last_tile(self) -> None:
+        """The rest of it must hold no stale values."""
+        rows, steps = self.rows, self._steps
+        tile, used = (self._tiles - 1) & self.job[TILE_MASK], steps % self._in_tile
+        rows["public"][:, steps : self.job[END]] = 0
+        rows["loads"][tile, ..., used:, :] = rows["own"][tile, ..., used:, :] = 0
+        self.job[END] = steps
 
     def results(self) -> Play:
         """Once all stages have run. The rollouts' summed gradient is in `gradient`."""
@@ -188,12 +222,13 @@ class Block:
         return found
 
 
-def _share(calls: list[tuple[Call, int]], thread: int, threads: int, seat: int) -> Task:
-    """One thread's share of each call's range."""
+def _share(calls: list[tuple[Call, int]], first: int, thread: int, threads: int, seat: int) -> Task:
+    """One thread's share of each call's range, which starts at `first`."""
     task = []
     for turn, (call, size) in enumerate(calls):
         share = (thread + turn) % threads  # So that no thread gets every odd one out.
-        task.append(call.invocation(size * share // threads, size * (share + 1) // threads, seat))
+        begin, end = size * share // threads, size * (share + 1) // threads
+        task.append(call.invocation(first + begin, first + end, seat))
     return task
 
 
@@ -201,8 +236,8 @@ def _bytes(shape: tuple[int, ...], dtype: type) -> int:
     return -(-math.prod(shape) * np.dtype(dtype).itemsize // 64) * 64
 
 
-def _in_tiles(rows: np.ndarray) -> np.ndarray:
-    return rows.reshape(*rows.shape[:-2], rows.shape[-2] * rows.shape[-1] // TILE, TILE)
+def _in_tiles(rows: np.ndarray, tile: int) -> np.ndarray:
+    return rows.reshape(*rows.shape[:-2], rows.shape[-2] * rows.shape[-1] // tile, tile)
 
 
 def _any_step(rows: np.ndarray) -> np.ndarray:

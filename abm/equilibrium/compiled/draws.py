@@ -9,8 +9,9 @@ import numpy as np
 from abm.common.compiler.kernel import Kernel
 from abm.signals.randomness import NORMAL, Stream, branch
 
-STEPS, FIRST_ROLLOUT = range(2)
-"""The entries of the array `job`."""
+STEPS, FIRST_ROLLOUT, BEGIN, END, TILE_MASK = range(5)
+"""The entries of the array `job`. The forward kernel plays the window of steps from `BEGIN` to
+`END`, and tile k of the loads lies at `k & TILE_MASK`."""
 
 PAST_HOURS = 8
 """The furthest that a stream's shift may look back."""
@@ -24,6 +25,7 @@ class DrawKernel:
         self._roots, job = (
             kernel.array(name, 1, np.int64, table=True) for name in ("roots", "job")
         )
+        self.begin, self.end, self.tile_mask = job[BEGIN], job[END], job[TILE_MASK]
         self.steps, self._normal = job[STEPS], kernel.table(_normal(kernel.dtype))
         self._rollouts = kernel.lane_numbers() + job[FIRST_ROLLOUT]
 
@@ -49,7 +51,9 @@ class NormalDraws:
         self._draws, self._keys = draws, draws.keys(first.name, prosumer)
         self._is_hourly = first.clock == "hour"
         self.steps_per_draw = per_hour if self._is_hourly else 1
-        self._word = draws.kernel.variable(self._keys)
+        self._word = draws.kernel.variable(
+            branch(self._keys, draws.begin // self.steps_per_draw >> 2)
+        )
         self.lagged = [draws.kernel.variable() for _ in range(1 - min(s.shift for s in streams))]
 
     def advance(self, time: Any) -> None:

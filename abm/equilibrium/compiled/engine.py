@@ -14,7 +14,7 @@ from abm.equilibrium.compiled.household_formulas import (
     shaped_parameters,
 )
 from abm.equilibrium.compiled.households import household_kernels
-from abm.equilibrium.compiled.market import compile_market
+from abm.equilibrium.compiled.market import compile_market, tile_size
 from abm.equilibrium.compiled.market_formulas import MarketFormulas
 from abm.equilibrium.compiled.signals import SharedFormulas
 from abm.equilibrium.play import Play, Wanted, noisy_actions
@@ -24,7 +24,7 @@ from abm.scenario.setup import Setup
 from abm.signals.randomness import Draws
 
 LANES = 16
-_MOST_BYTES = 4.2e9  # A block that would take more is played with fewer lanes.
+_MOST_BYTES = 4.2e9  # A block that would take more is played in windows, or with fewer lanes.
 _SMALL_BYTES = 1e8  # Threads each take whole blocks of up to this size, and share larger ones.
 # Steps of one household or bus in all lanes, below which handing them to a thread takes longer.
 _WORTH_A_THREAD, _WORTH_SHARING = 1_000, 6_000
@@ -55,7 +55,7 @@ class CompiledEngine:
         self._programs: dict[object, Program] = {}
         self._inputs: dict[object, Inputs] = {}
         self._arenas: list[Arena] = []
-        self._sizes: dict[tuple[_Kind, int, int], tuple[int, int]] = {}
+        self._fitted: dict[tuple[_Kind, int, int], tuple[Program, int]] = {}
         self._drawn_starts = Draws(0, "training", 0), np.zeros(0)
 
     def play(
@@ -75,21 +75,19 @@ class CompiledEngine:
             (frozenset(wanted), deviation is not None, noisy_actions(noise)),
         )
         setup.signals.check_reach(draws, steps)
-        lanes, size = self._lanes(kind, draws.count, steps)
-        program, inputs = self._program(*kind, lanes), self._inputs_for(policy, draws, steps)
-        inputs.metered[:], inputs.discount[:steps] = (
-            self._flat(policy),
-            discounts * setup.step_hours,
-        )
+        program, size = self._fitting(kind, LANES if draws.count > 2 else 1, steps)
+        lanes, inputs = program.lanes, self._inputs_for(policy, draws, steps)
+        inputs.discount[:steps] = discounts * setup.step_hours
+        flat_parameters(policy, out=inputs.metered)
         if deviation is not None:
-            inputs.own[:] = self._flat(deviation)
+            flat_parameters(deviation, out=inputs.own)
         if noise is not None:
             inputs.levels[:] = noise
 
         parts = [draws.part(k, min(lanes, draws.count - k)) for k in range(0, draws.count, lanes)]
         work = steps * (prosumers + setup.cost.network.work // 4)
         cores = threads.cores() if work >= _WORTH_A_THREAD else 1
-        apart = min(cores, len(parts)) if size <= _SMALL_BYTES else 1
+        apart = min(cores, len(parts)) if size <= _SMALL_BYTES and not program.in_windows else 1
         blocks = [self._block(seat, program, inputs, steps) for seat in range(apart)]
         results, total = [], np.zeros(blocks[0].gradient.shape)
         for first in range(0, len(parts), apart):
@@ -101,7 +99,8 @@ class CompiledEngine:
                 total += block.gradient
                 if kind[0] - {"gradient"}:
                     results.append(block.results())
-        gradient = shaped_parameters(policy, total / draws.count) if "gradient" in wanted else {}
+        total /= draws.count
+        gradient = shaped_parameters(policy, total) if "gradient" in wanted else {}
         return Play.joined(results)._replace(gradient=gradient)
 
     def _starts(self, draws: Draws, count: int) -> np.ndarray:
@@ -115,32 +114,37 @@ class CompiledEngine:
             self._drawn_starts = known, (starts := self.setup.signals.starts(known))
         return starts[place : place + count]
 
-    def _flat(self, policy: Policy) -> np.ndarray:
-        return flat_parameters(policy, self.dtype)
-
-    def _lanes(self, kind: _Kind, rollouts: int, steps: int) -> tuple[int, int]:
-        """The rollouts in a block, and the memory that it takes."""
-        prosumers, lanes = len(self.setup.households), LANES if rollouts > 2 else 1
-        if (key := (kind, lanes, steps)) in self._sizes:
-            return self._sizes[key]
-        program = self._program(*kind, lanes)
-        while (
-            size := bytes_needed(program._replace(lanes=lanes), prosumers, steps, self.dtype)
-        ) > _MOST_BYTES:
-            if lanes == 1:
+    def _fitting(self, kind: _Kind, lanes: int, steps: int) -> tuple[Program, int]:
+        """The program with up to so many lanes whose block is not too large, and its memory."""
+        if (key := (kind, lanes, steps)) in self._fitted:
+            return self._fitted[key]
+        program, prosumers = self._program(*kind, lanes), len(self.setup.households)
+        while (size := bytes_needed(program, prosumers, steps, self.dtype)) > _MOST_BYTES:
+            windowed = program._replace(in_windows="gradient" not in program.wanted)
+            if bytes_needed(windowed, prosumers, steps, self.dtype) < size:
+                program = windowed
+            elif program.lanes > 1:
+                program = program._replace(lanes=program.lanes // 2, in_windows=False)
+            else:
                 job = f"A rollout of {prosumers:,} prosumers over {steps:,} steps"
                 require_memory(size, job, "Lower training.horizon_hours, or raise step_minutes.")
                 break
-            lanes //= 2
-        return self._sizes.setdefault(key, (lanes, size))
+        program = self._program(*kind, program.lanes, program.in_windows)
+        return self._fitted.setdefault(key, (program, size))
 
     def _program(
-        self, wanted: frozenset[Wanted], deviates: bool, noisy: tuple[int, ...], lanes: int
+        self,
+        wanted: frozenset[Wanted],
+        deviates: bool,
+        noisy: tuple[int, ...],
+        lanes: int,
+        in_windows: bool = False,
     ) -> Program:
-        key = wanted, deviates, noisy, lanes
+        key = wanted, deviates, noisy, lanes, in_windows
         if key not in self._programs:
             streams = tuple(stream.name for stream in self._shared.streams.values())
-            shape = self.setup.signals.steps_per_hour, self.dtype, lanes
+            tile = tile_size(self.setup.cost)
+            shape = self.setup.signals.steps_per_hour, self.dtype, lanes, tile
             shared, roots, groups = household_kernels(self._households, noisy, streams, *shape)
             if (noisy, lanes) not in self._signals:
                 self._signals[noisy, lanes] = self._shared.compile(shared, roots, self.dtype, lanes)
@@ -148,11 +152,13 @@ class CompiledEngine:
                 wanted,
                 deviates,
                 lanes,
+                tile,
                 shared,
                 roots,
                 self._signals[noisy, lanes],
                 groups,
                 compile_market(self.setup.cost, self._market(deviates), wanted, self.dtype),
+                in_windows,
             )
         return self._programs[key]
 
@@ -168,7 +174,8 @@ class CompiledEngine:
         recording = self.setup.signals.recording
         period = recording.period(draws) if recording else None
         if period not in self._inputs or len(self._inputs[period].discount) < steps:
-            flat, columns = self._flat(policy), self._shared.columns
+            flat: np.ndarray = np.zeros(flat_parameters(policy).shape, self.dtype)
+            columns = self._shared.columns
             recorded = [period.columns[name] for name in columns] if period else [[0.0]]
             self._inputs[period] = Inputs(
                 flat,
@@ -191,7 +198,7 @@ class CompiledEngine:
 
 def _run(blocks: list[Block], cores: int) -> None:
     """Each block on a thread of its own; a single one is shared by all."""
-    if len(blocks) == 1 and cores > 1:
+    if len(blocks) == 1:
         for tasks in blocks[0].stages(cores):
             threads.run(tasks)
     else:

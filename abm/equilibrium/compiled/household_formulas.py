@@ -158,7 +158,7 @@ class HouseholdFormulas:
         return self.graph.input(name)
 
     def _actions(self, policy: Policy, features: list[Expression]) -> list[Expression]:
-        count = flat_parameters(policy, float, slice(1)).shape[1]
+        count = flat_parameters(policy, slice(1)).shape[1]
         if count > _MOST_WEIGHTS:
             raise TypeError(
                 f"its {count:,} parameters for each prosumer are over the {_MOST_WEIGHTS:,} "
@@ -170,11 +170,11 @@ class HouseholdFormulas:
         return list(own.act(TracedArray.of([features]))[0])
 
 
-def flat_parameters(policy: Policy, dtype: Any, rows: slice = slice(None)) -> np.ndarray:
+def flat_parameters(policy: Policy, rows: slice = slice(None), out: Any = None) -> np.ndarray:
     """Each prosumer's parameters end to end, in the order of their names."""
     parts = [np.asarray(policy.parameters[name])[rows] for name in sorted(policy.parameters)]
     with np.errstate(over="ignore"):
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, dtype=dtype)
+        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, out)
 
 
 def shaped_parameters(policy: Policy, flat: np.ndarray) -> Mapping[str, np.ndarray]:
@@ -189,7 +189,7 @@ def shaped_parameters(policy: Policy, flat: np.ndarray) -> Mapping[str, np.ndarr
 def _check_separate(policy: Policy) -> None:
     """A policy is traced for one prosumer, which is wrong if it would read a neighbour's row."""
     random, rows = np.random.default_rng(0), min(len(policy), 3)
-    flat = random.normal(size=flat_parameters(policy, float, slice(rows)).shape)
+    flat = random.normal(size=flat_parameters(policy, slice(rows)).shape)
     features = random.normal(size=(rows, len(policy.layout.features)))
     together, alone = (
         policy.with_parameters(shaped_parameters(policy, flat[:count])).act(features[:count])[0]

@@ -13,6 +13,7 @@ Both take a range of the group's members. The last axis of all rows is the lane.
     sums        [prosumer, part]        the discounted utility, and the household's own bill
     states      [member, step, state]   kept for the adjoint, like
     noise       [member, draw, name]    the normal draws, after `PAST_HOURS` zeros
+    paused      [member, value]         what the forward pass needs to go on in the next window
     counted     [1]                     1 in the lanes that hold a rollout
     gradient    [prosumer, weight]      of the payoff, summed over those lanes
 """
@@ -29,7 +30,7 @@ from abm.common.compiler.machine import Function
 from abm.common.compiler.tracing import Evaluation, Expression, gradient, is_zero
 from abm.equilibrium.compiled.draws import PAST_HOURS, DailyDraws, DrawKernel, NormalDraws, by_name
 from abm.equilibrium.compiled.household_formulas import Group, HouseholdFormulas
-from abm.equilibrium.compiled.market import TILE
+from abm.equilibrium.compiled.step_sums import StepSums
 
 P, Q = range(2)
 UTILITY, OWN_BILL = range(2)
@@ -45,6 +46,7 @@ def household_kernels(
     steps_per_hour: int,
     dtype: type,
     lanes: int,
+    tile: int,
 ) -> tuple[list[str], list[str], list["GroupKernels"]]:
     """The names of the shared signals and of the random streams that are read, and the kernels.
 
@@ -55,7 +57,7 @@ def household_kernels(
     streams = [formulas.streams[name].name for group in groups for name in group.inputs("draw")]
     shared = list(dict.fromkeys(["day", *read]))
     roots = list(dict.fromkeys([*shared_streams, *streams]))
-    shape = steps_per_hour, dtype, lanes
+    shape = steps_per_hour, dtype, lanes, tile
     return shared, roots, [GroupKernels(formulas, group, shared, roots, *shape) for group in groups]
 
 
@@ -71,17 +73,22 @@ class GroupKernels:
         steps_per_hour: int,
         dtype: type,
         lanes: int,
+        tile: int,
     ) -> None:
         self.formulas, self.group, self.shared, self.roots = formulas, group, shared, roots
         self.steps_per_hour, self.dtype, self.lanes = steps_per_hour, dtype, lanes
+        self.steps_in_tile = tile // lanes
         streams = [formulas.streams[name] for name in group.inputs("draw")]
         self.normal_streams = by_name(streams)
         self.daily_streams = [stream for stream in streams if stream.clock == "day"]
+        lags = sum(1 - min(s.shift for s in each) for each in self.normal_streams.values())
+        self.paused_values = len(group.states) + 2 + lags
 
     @cached_property
     def forward(self) -> Function:
         code, group = _Code(self), self.group
-        kernel, sums = code.kernel, code.kernel.array("sums", 2)
+        kernel = code.kernel
+        sums, paused = kernel.array("sums", 2), kernel.array("paused", 2)
         for member in kernel.loop(kernel.first, kernel.last):
             home = _Home(code, member, group.outputs)
             states = [kernel.variable(home.fixed(state.start)) for state in group.states]
@@ -90,7 +97,14 @@ class GroupKernels:
                 name: NormalDraws(code.draws, streams, self.steps_per_hour, home.prosumer)
                 for name, streams in self.normal_streams.items()
             }
-            for time in kernel.loop(0, code.draws.steps):
+            carried = [*states, utility, bill, *(x for n in normals.values() for x in n.lagged)]
+            with kernel.when(code.draws.begin >= 1):
+                for row, variable in enumerate(carried):
+                    variable.value = paused[member, row]
+            for hour in kernel.loop(0, PAST_HOURS):
+                for row in range(len(normals)):
+                    code.noise[member, hour, row] = 0
+            for time in kernel.loop(code.draws.begin, code.draws.end):
                 known = {s.now.name: now.value for s, now in zip(group.states, states, strict=True)}
                 for row, value in enumerate(known.values()):
                     code.states[member, time, row] = value
@@ -109,6 +123,9 @@ class GroupKernels:
                 utility.value += code.discount[time] * value_of(group.utility)
                 bill.value += code.discount[time] * value_of(group.bill)
             sums[home.prosumer, UTILITY], sums[home.prosumer, OWN_BILL] = utility.value, bill.value
+            with kernel.when(code.draws.end < code.draws.steps):
+                for row, variable in enumerate(carried):
+                    paused[member, row] = variable.value
         return kernel.compile()
 
     @cached_property
@@ -134,13 +151,12 @@ class GroupKernels:
             return None
 
         code = _Code(self)
-        kernel, totals = code.kernel, code.kernel.scratch(len(by_weight))
+        kernel, sums = code.kernel, StepSums(code.kernel, list(by_weight.values()))
         result, counted = kernel.array("gradient", 2, table=True), kernel.array("counted", 1)
-        for member in kernel.loop(kernel.first, kernel.last):
+        # Last member first, so that what the forward pass kept is read in one unbroken run.
+        for member in kernel.loop(kernel.first, kernel.last, reverse=True):
             home, carried = _Home(code, member, slopes), [kernel.variable() for _ in later]
-            for row in kernel.loop(0, len(by_weight)):
-                totals[row] = 0
-            for time in kernel.loop(0, code.draws.steps, reverse=True):
+            for time in sums.steps(code.draws.steps):
                 known = {name: value.value for name, value in zip(later, carried, strict=True)}
                 known |= self._recorded(code, member, time)
                 home.prefetch(time - time.at_most(_AHEAD))
@@ -150,11 +166,12 @@ class GroupKernels:
                 value_of = home.at(time, known)
                 for variable, slope in zip(carried, slopes, strict=False):
                     variable.value = value_of(slope)
-                for place, slope in enumerate(by_weight.values()):
-                    totals[place] = value_of(slope) + totals[place]
+                sums.add(value_of)
             places = kernel.table(np.array(list(by_weight)))
             for row in kernel.loop(0, len(by_weight)):
-                result[home.prosumer, places[row]] = ops.where(counted[0] > 0, totals[row], 0.0)
+                result[home.prosumer, places[row]] = ops.where(
+                    counted[0] > 0, sums.totals[row], 0.0
+                )
         return kernel.compile()
 
     def _recorded(self, code: "_Code", member: Any, time: Any) -> dict[str, Any]:
@@ -203,8 +220,8 @@ class _Home:
 
     def place(self, time: Any, part: int) -> tuple[Any, ...]:
         """Of a step in `loads`."""
-        in_tile = TILE // self._code.kernel.lanes
-        return time // in_tile, self.prosumer, part, time % in_tile
+        in_tile = self._code.of.steps_in_tile
+        return time // in_tile & self._code.draws.tile_mask, self.prosumer, part, time % in_tile
 
     def prefetch(self, time: Any) -> None:
         """A household's tiles lie far apart, so the processor cannot foresee the next."""

@@ -1,6 +1,6 @@
 """The market's kernel: the grid and the tariff, for a range of tiles of steps and rollouts.
 
-No step depends on another, so a tile is just the next `TILE` numbers of a row.
+No step depends on another, so a tile is just the next `tile_size` numbers of a row.
 
     loads    [tile, prosumer, part]  the metered p and q
     own      [tile, prosumer, part]  the loads to bill, which the bill's derivatives replace
@@ -18,15 +18,23 @@ from abm.common import ops
 from abm.common.compiler.kernel import Kernel
 from abm.common.compiler.machine import Function
 from abm.common.compiler.tracing import Evaluation
+from abm.equilibrium.compiled.draws import TILE_MASK
 from abm.equilibrium.compiled.market_formulas import BY_ORDER, MarketFormulas
 from abm.equilibrium.play import Excess
 from abm.grid.network import Quantity
 from abm.market.clearing import DsoCost
 from abm.market.kernel import Cleared, GridKernel
 
-TILE = 32
 PUBLIC_ROWS = ("lmp", "hour")
 FEEDER_ROWS = ("welfare", "potential", *Excess._fields)
+
+_CACHED_CONNECTIONS = 20_000
+_AHEAD = 16  # Prosumers.
+
+
+def tile_size(dso: DsoCost) -> int:
+    """Two vectors hide the wait for a bus's parent, unless their rows overflow the cache."""
+    return 16 if dso.network.connections > _CACHED_CONNECTIONS else 32
 
 
 def compile_market(
@@ -35,7 +43,7 @@ def compile_market(
     wanted: Collection[str],
     dtype: type,
 ) -> Function:
-    kernel = Kernel(dtype, TILE)
+    kernel = Kernel(dtype, tile_size(dso))
     bills, feeder = kernel.array("bills", 2), kernel.array("feeder", 2)
     for tile in kernel.loop(kernel.first, kernel.last):
         market = _Tile(kernel, tile, dso, formulas, wanted)
@@ -46,12 +54,13 @@ def compile_market(
             for name, excess in market.excess()._asdict().items():
                 feeder[FEEDER_ROWS.index(name), tile] = excess
         asked = {name: values for name, values in formulas.of_prosumer.items() if name in wanted}
-        for prosumer, value_of in market.prosumers() if asked else ():
+        # Last prosumer first: the grid's last rows are still in the cache.
+        for prosumer, value_of in market.prosumers(reverse=True) if asked else ():
             results = {name: list(map(value_of, values)) for name, values in asked.items()}
             for bill in results.get("payoffs", ()):
                 bills[tile, prosumer] = bill
             for part, marginal in enumerate(results.get("gradient", ())):
-                market.own[tile, prosumer, part] = marginal
+                market.own[market.place, prosumer, part] = marginal
     return kernel.compile()
 
 
@@ -71,6 +80,7 @@ class _Tile:
     """Writes the code that clears a tile, as far as the wanted results need it.
 
     Attributes:
+        place: Of the tile in `loads` and `own`.
         known: By input name, the values that belong to the whole feeder.
     """
 
@@ -82,7 +92,8 @@ class _Tile:
         formulas: MarketFormulas,
         wanted: Collection[str],
     ) -> None:
-        self.kernel, self.tile, self.dso, self.formulas = kernel, tile, dso, formulas
+        self.kernel, self.dso, self.formulas = kernel, dso, formulas
+        self.place = tile & kernel.array("job", 1, np.int64, table=True)[TILE_MASK]
         self.loads, self.own = kernel.array("loads", 3), kernel.array("own", 3)
         self.needed, self.bus = formulas.inputs(wanted), kernel.table(dso.bus)
         rows = kernel.array("public", 2)
@@ -104,9 +115,9 @@ class _Tile:
             if name in self.needed:
                 self.known[name] = self._total(value)
 
-    def prosumers(self) -> Iterator[tuple[Any, Evaluation]]:
+    def prosumers(self, reverse: bool = False) -> Iterator[tuple[Any, Evaluation]]:
         """A loop over the prosumers, with the formulas' values for each."""
-        for prosumer in self.kernel.loop(0, self.kernel.size(len(self.dso.bus))):
+        for prosumer in self.kernel.loop(0, self.kernel.size(len(self.dso.bus)), reverse):
             yield prosumer, self._values_of(prosumer)
 
     def excess(self) -> Excess:
@@ -133,13 +144,16 @@ class _Tile:
         kernel, dso, load = self.kernel, self.dso, self.grid.network.load
         net_load = kernel.variable(dso.fixed_load)
         fixed = kernel.table(dso.fixed_p), kernel.table(dso.fixed_q)
+        first = kernel.table(np.searchsorted(dso.bus, np.arange(dso.network.connections + 1)))
         for connection in kernel.loop(0, kernel.size(dso.network.connections)):
-            for part in range(2):
-                load[part][connection] = fixed[part][connection]
-        for prosumer in kernel.loop(0, kernel.size(len(dso.bus))):
-            for part in range(2):
-                load[part][self.bus[prosumer]] += self.loads[self.tile, prosumer, part]
-            net_load.value += self.loads[self.tile, prosumer, 0]
+            sums = [kernel.variable(part[connection]) for part in fixed]
+            for prosumer in kernel.loop(first[connection], first[connection + 1]):
+                for part, total in enumerate(sums):
+                    self.loads.prefetch((self.place, prosumer + _AHEAD, part))
+                    total.value += self.loads[self.place, prosumer, part]
+                net_load.value += self.loads[self.place, prosumer, 0]
+            for part, total in enumerate(sums):
+                load[part][connection] = total.value
         return net_load.value
 
     def _copy(self, loads: Sequence[Any], copies: Sequence[Any]) -> None:
@@ -162,7 +176,7 @@ class _Tile:
                 return self.kernel.table(self.formulas.arrays[name])[prosumer]
             if source in ("metered", "own"):
                 rows = self.own if source == "own" else self.loads
-                return rows[self.tile, prosumer, "pq".index(part)]
+                return rows[self.place, prosumer, "pq".index(part)]
             if name not in known and source == "grid":
                 known.update(self._at_connection(source, self.grid, prosumer))
             elif name not in known:
@@ -179,7 +193,7 @@ class _Tile:
         grid = GridKernel(kernel, dso.network, dso.terms, self._order(probe))
         self._copy(self.metered, grid.network.load)
         for part, rows in enumerate(grid.network.load):
-            rows[self.bus[prosumer]] += load[part] - self.loads[self.tile, prosumer, part]
+            rows[self.bus[prosumer]] += load[part] - self.loads[self.place, prosumer, part]
         cost = self._cost(grid.clear(self.on_losses))
         return {f"{probe} cost": cost, **self._at_connection(probe, grid, prosumer)}
 
