@@ -11,7 +11,7 @@ The names in `__all__` are the public API. Each is imported when it is first use
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Bill": "sim.messages",

@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 
 import abm
+from abm.common.progress import silent
+from abm.study.sweep import file, migration
+from abm.study.sweep.plan import make_plan
 
 VERSIONS = sorted(path for path in (Path(__file__).parent / "stored").iterdir() if path.is_dir())
 
@@ -42,3 +45,27 @@ def test_a_checkpoint_resumes(stored, cli):
     result = cli("learn", "--resume", stored / "stopped", "--json").json
     wanted = json.loads((stored / "resumed.json").read_text())
     assert result["welfare_gain"] == pytest.approx(wanted["welfare_gain"], rel=1e-4)
+
+
+def test_a_stopped_sweep_is_found_by_its_own_command_and_keeps_its_cells(stored, cli):
+    (stopped,) = stored.glob("sweep-*.unfinished")
+    kept = [json.loads(path.read_text())["rows"][0] for path in stopped.glob("cells/*.json")]
+    shutil.copytree(stopped, Path("runs/out") / stopped.name)
+    ran = cli("sweep", stored / "sweep.toml", "--workers", 0, "--json")
+    assert "Running 1 cell, 3 kept from before" in ran.err
+    assert [path.name for path in Path("runs/out").iterdir()] == [stopped.stem]
+    cells = pd.read_csv(Path("runs/out", stopped.stem, "cells.csv"), float_precision="round_trip")
+    assert {row["welfare_gain"] for row in kept} < set(cells["welfare_gain"])
+    # What only the new cell measured must not pass for a mean over all.
+    has_limits = "broken_share" in kept[0]
+    assert ("broken_share" in cells) == has_limits != ("--fresh" in str(ran.json["notes"]))
+
+
+def test_a_cell_of_the_first_release_does_not_stand_for_one_with_a_newer_key():
+    def reused(*changes):
+        sweep = file.read(VERSIONS[0] / "sweep.toml", changes)
+        return len(migration.earlier_keys(make_plan(sweep, silent)))
+
+    assert reused("market.network=linear") == 4
+    newer = "market.network=ac", "devices.ev.sessions_per_week=3", "connections.import_kw=9"
+    assert [reused(change) for change in newer] == [0, 0, 0]

@@ -1,9 +1,10 @@
 """Safetensors files whose header has a format version and a checksum, as JSON."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +18,25 @@ from abm.common.files import check_version, write_whole
 Arrays = dict[str, np.ndarray]
 
 
+def checksum(arrays: Arrays) -> str:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
 @dataclass(frozen=True)
 class TensorFormat:
-    """`kind` names such a file in its header and in errors, and `cure` ends those errors."""
+    """`kind` names such a file in its header and in errors, and `cure` ends those errors.
+
+    Attributes:
+        earlier_checksums: For the versions that did not have `checksum`.
+    """
 
     kind: str
     version: int
-    checksum: Callable[[Arrays], str]
     cure: str
+    earlier_checksums: Mapping[int, Callable[[Arrays], str]] = field(default_factory=dict)
 
     @property
     def _key(self) -> str:
@@ -32,7 +44,7 @@ class TensorFormat:
 
     def write(self, path: Path, arrays: Arrays, header: Mapping[str, Any]) -> None:
         """Whole or not at all."""
-        header = {"format_version": self.version, **header, "sha256": self.checksum(arrays)}
+        header = {"format_version": self.version, **header, "sha256": checksum(arrays)}
         write_whole(path, save(arrays, {self._key: json.dumps(header)}))
 
     @contextmanager
@@ -49,7 +61,8 @@ class TensorFormat:
                 header = json.loads(file.metadata()[self._key])
                 check_version(path, header["format_version"], self.version)
                 arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-            if header["sha256"] != self.checksum(arrays):
+            own_checksum = self.earlier_checksums.get(header["format_version"], checksum)
+            if header["sha256"] != own_checksum(arrays):
                 raise ValueError("its checksum does not match")
             yield arrays, header
         except InputError:

@@ -25,12 +25,16 @@ class StoredPolicy(NamedTuple):
     training: Mapping[str, Any]
 
 
-def _checksum(arrays: Mapping[str, np.ndarray]) -> str:
+def _checksum_of_version_1(arrays: Mapping[str, np.ndarray]) -> str:
     return hashlib.sha256(b"".join(arrays[name].tobytes() for name in sorted(arrays))).hexdigest()
 
 
+# Since version 2, `training` may hold the scarcity prices and rates that a model must bill with.
 _FORMAT = TensorFormat(
-    "policy", 1, _checksum, "Give a folder that abm train, run or learn wrote, or train again."
+    "policy",
+    2,
+    "Give a folder that abm train, run or learn wrote, or train again.",
+    {1: _checksum_of_version_1},
 )
 
 

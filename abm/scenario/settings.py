@@ -33,7 +33,8 @@ from abm.signals.settings import (
     WeatherSettings,
 )
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 added keys whose defaults keep the meaning of a file of version 1."""
 
 
 class Settings(Section):
@@ -69,6 +70,7 @@ class Settings(Section):
         check_version("The scenario", values.get("format_version", 1), FORMAT_VERSION)
         tables = {key: dict(item) if type(item) is dict else item for key, item in values.items()}
         values, problems = toml.anchored(tables, Path.cwd()), list[str]()
+        values["format_version"] = FORMAT_VERSION
         if "devices" in values:
             values["devices"] = check_devices(values["devices"], problems)
         try:

@@ -27,7 +27,7 @@ from abm.scenario import toml
 from abm.scenario.schema import Scenario
 from abm.scenario.tariff_names import TARIFF_KEYS, map_files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SUMMARY = "summary.json"
 PAGE = "report.html"
 UNFINISHED = ".unfinished"
@@ -38,6 +38,8 @@ DEFAULT_PARENT = Path("runs/out")
 
 _LIBRARIES = ("mesa", "numpy", "torch", "llvmlite", "pandapower", "power-grid-model", "cvxpy")
 _MOST_COPIED_BYTES = 50e6
+# It had no choice of these. What it did not measure, such as `limits`, stays absent.
+_IMPLIED_IN_VERSION_1 = {"network": "linear", "cost": "paper", "long_run": False}
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     summary = read_record(path, cure, kind=str, versions=dict)
     if "prosumer-abm" not in summary["versions"]:
         raise InputError(f"{path} was not written by prosumer-abm. {cure}")
-    return summary
+    return _IMPLIED_IN_VERSION_1 | summary if summary["format_version"] == 1 else summary
 
 
 def read_record(path: Path, cure: str, **fields: type) -> dict[str, Any]:

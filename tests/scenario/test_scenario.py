@@ -38,7 +38,7 @@ TEXT = '# Übung\ndays = 2\n[market]\nvoltage_weight = 0.5\n[prices]\ncurrency =
         ("days=2.5", "integer"),
         ("days", "no '='"),
         ("step_minutes=7", "choose 5"),
-        ("format_version=2", "Upgrade"),
+        ("format_version=99", "Upgrade"),
         ("devices.batery.share=1", "Did you mean 'battery'?"),
         ("devices.battery.powr_kw=3", "Did you mean devices.battery.power_kw?"),
         ("devices.battery.hours=[5, 2]", "low end"),

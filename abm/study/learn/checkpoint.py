@@ -1,6 +1,5 @@
 """The checkpoint file: safetensors, with the structure and a checksum as JSON in its header."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,7 @@ from abm.common.errors import InputError
 from abm.common.tensor_files import TensorFormat
 
 _STRUCTURE = "structure"
-
-
-def _checksum(arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()
-
-
-_FORMAT = TensorFormat(
-    "checkpoint", 1, _checksum, "Start again with --overwrite, or give another --out."
-)
+_FORMAT = TensorFormat("checkpoint", 2, "Start again with --overwrite, or give another --out.")
 
 
 def save_checkpoint(path: Path, state: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ from abm.study.folder import (
     result_folder,
 )
 from abm.study.report import write_report
-from abm.study.sweep import file, store
+from abm.study.sweep import file, migration, store
 from abm.study.sweep.cell import Outcome
 from abm.study.sweep.cluster import run_on_cluster
 from abm.study.sweep.local import run_locally
@@ -72,7 +72,7 @@ def run_plan(
         raise InputError("--workers counts local processes. Leave it out with --scheduler.")
     if workers is not None and workers < 0:
         raise InputError(f"The number of workers must be 0 or more, not {workers}.")
-    out = Path(out or DEFAULT_PARENT / f"{plan.name}-{plan.digest[:8]}")
+    out = Path(out or migration.default_folder(plan, DEFAULT_PARENT))
     choose_folder(kind, out, overwrite=True)
     work = Path(f"{out.resolve()}{UNFINISHED}")
     earlier, begun = store.changes_since(out, plan), store.changes_since(work, plan)

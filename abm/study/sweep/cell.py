@@ -20,7 +20,8 @@ from abm.study.simulation import assess
 from abm.study.sweep.file import leaves
 
 Outcome = dict[str, Any]
-"""Either `rows`, each with its numbers by name, or `error`, a reason."""
+"""Either `rows`, each with its numbers by name, or `error`, a reason. One that an earlier
+release computed also has that `release`."""
 
 _LEARNED = (
     "welfare_gain", "equilibrium_gain", "optimum_gain", "share_of_equilibrium", "days_to_97",

@@ -66,7 +66,7 @@ class Plan:
     @cached_property
     def cells(self) -> list[Cell]:
         return [
-            Cell(_digest(self.job(point, seed) + (point.problem or "")), point, seed)
+            Cell(digest_of(self.job(point, seed) + (point.problem or "")), point, seed)
             for point in self.points
             for seed in self.sweep["seeds"]
         ]
@@ -80,7 +80,7 @@ class Plan:
 
     @property
     def digest(self) -> str:
-        return _digest(json.dumps(self.outline, sort_keys=True, default=str))
+        return digest_of(json.dumps(self.outline, sort_keys=True, default=str))
 
     def job(self, point: Point, seed: int) -> str:
         """All that a worker needs beside the files, as JSON."""
@@ -190,5 +190,5 @@ def _label(value: Any) -> Label:
     return value if is_number else str(value)
 
 
-def _digest(text: str) -> str:
+def digest_of(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:24]

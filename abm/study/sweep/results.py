@@ -34,7 +34,21 @@ def write_results(draft: Draft, plan: Plan, outcomes: Mapping[str, Outcome]) -> 
         if "error" in outcome:
             rows[-1]["error"] = outcome["error"]
             failures.append(rows[-1])
-    samples, facts = _samples(rows, list(grid)), _common_facts(plan)
+    facts = _common_facts(plan)
+    if earlier := [outcome for outcome in outcomes.values() if "release" in outcome]:
+        # A mean or a ranking over some cells alone would pass for one over all.
+        known = {
+            "error",
+            *grid,
+            "seed",
+            *(name for o in earlier for row in o["rows"] for name in row),
+        }
+        rows = [{name: value for name, value in row.items() if name in known} for row in rows]
+        facts["notes"].append(
+            f"Release {earlier[0]['release']} computed {len(earlier):,} of the cells, so only what "
+            "it measured is given. For broken limits and real gains, run again with --fresh."
+        )
+    samples = _samples(rows, list(grid))
     results = [
         {
             **dict(zip(grid, labels, strict=True)),
@@ -138,5 +152,5 @@ def _write_recipe(draft: Draft, plan: Plan) -> None:
     version = {"format_version": settings.FORMAT_VERSION}
     sweep = {"scenario": toml.FILE_NAME, **plan.sweep}
     for name, tables in ((toml.FILE_NAME, plan.base), (file.FILE_NAME, {"sweep": sweep})):
-        (draft.path / name).write_text(tomli_w.dumps(version | tables), encoding="utf-8")
+        (draft.path / name).write_text(tomli_w.dumps(tables | version), encoding="utf-8")
     unpack(plan.inputs.contents, draft.path)

@@ -11,6 +11,7 @@ from abm.common import strict_json
 from abm.common.errors import InputError, listing
 from abm.common.files import LOCK, locked, write_whole
 from abm.study.folder import FORMAT_VERSION, read_record
+from abm.study.sweep import migration
 from abm.study.sweep.cell import Outcome
 from abm.study.sweep.plan import Plan
 
@@ -24,7 +25,8 @@ def changes_since(folder: Path, plan: Plan) -> str | None:
         return None
     earlier = read_record(folder / PLAN, "Give another --out.", outline=dict)["outline"]
     now = json.loads(strict_json.dumps(plan.outline))
-    keys = [key for key in earlier | now if earlier.get(key) != now.get(key)]
+    alike = {"format_version", *["release"] * (earlier.get("release") == migration.RELEASE)}
+    keys = [key for key in earlier | now if key not in alike and earlier.get(key) != now.get(key)]
     return listing(_named(key, earlier.get(key), now.get(key)) for key in keys)
 
 
@@ -34,14 +36,22 @@ def write_plan(folder: Path, plan: Plan) -> None:
 
 def read_cells(folder: Path, plan: Plan) -> dict[str, Outcome]:
     """The plan's cells that succeeded there. One that is damaged counts as not done."""
-    found = {}
+    found, earlier_keys = {}, migration.earlier_keys(plan) if (folder / CELLS).is_dir() else {}
     for cell in plan.cells:
-        with suppress(InputError):
-            record = read_record(_path(folder, cell.key), "", key=str, rows=list)
-            rows = record["rows"]
-            if record["key"] == cell.key and rows and all(isinstance(row, dict) for row in rows):
-                found[cell.key] = {"rows": rows}
+        if outcome := _read_cell(folder, cell.key):
+            found[cell.key] = outcome
+        elif cell.key in earlier_keys and (outcome := _read_cell(folder, earlier_keys[cell.key])):
+            found[cell.key] = outcome | {"release": migration.RELEASE}
     return found
+
+
+def _read_cell(folder: Path, key: str) -> Outcome | None:
+    with suppress(InputError):
+        record = read_record(_path(folder, key), "", key=str, rows=list)
+        rows = record["rows"]
+        if record["key"] == key and rows and all(isinstance(row, dict) for row in rows):
+            return {name: record[name] for name in ("rows", "release") if name in record}
+    return None
 
 
 def write_cell(folder: Path, key: str, outcome: Outcome) -> None:

@@ -34,7 +34,7 @@ def replaced(data):
 def newer_policy(path):
     with safe_open(path, "np") as file:
         ((key, header),) = file.metadata().items()
-    save_file(load_file(path), path, {key: json.dumps(json.loads(header) | {"format_version": 2})})
+    save_file(load_file(path), path, {key: json.dumps(json.loads(header) | {"format_version": 99})})
 
 
 def flipped_bit(path):
@@ -45,7 +45,7 @@ def flipped_bit(path):
 ANY_FILE = [(cut(0), "damaged"), (cut(0.5), "damaged"), (cut(0.99), "damaged")]
 ANY_FILE += [(replaced(pickle.dumps([1])), "damaged")]
 JSON = [(replaced(text), "damaged") for text in (b"[]", b'{"accuracy": 1}', b"[" * 100_000)]
-JSON += [(edited(format_version=2), "Upgrade"), (edited(format_version="1"), "format version")]
+JSON += [(edited(format_version=99), "Upgrade"), (edited(format_version="1"), "format version")]
 JSON += [(edited(kind=[]), "damaged")]
 DAMAGE = {
     "policy.safetensors": [
@@ -87,10 +87,10 @@ def test_a_bad_certificate_is_refused_until_certify_replaces_it(cli, result):
 
 
 def test_certify_leaves_a_newer_certificate_alone(cli, result):
-    edited(format_version=2)(result / "certificate.json")
+    edited(format_version=99)(result / "certificate.json")
     refused = cli("certify", "out")
     assert refused.code == 2 and "Upgrade" in refused.err
-    assert json.loads((result / "certificate.json").read_text())["format_version"] == 2
+    assert json.loads((result / "certificate.json").read_text())["format_version"] == 99
 
 
 def test_no_key_of_a_summary_can_crash_a_report(cli, result):

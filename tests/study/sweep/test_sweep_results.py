@@ -172,11 +172,11 @@ def test_resuming_notices_a_changed_input_and_a_damaged_cell(cli, study, tmp_pat
 def test_a_newer_unfinished_sweep_is_left_alone(cli, study, tmp_path):
     stored = tmp_path / "out.unfinished" / "plan.json"
     stored.parent.mkdir()
-    stored.write_text(json.dumps({"format_version": 2}))
+    stored.write_text(json.dumps({"format_version": 99}))
     for flags in ([], ["--overwrite"], ["--fresh"]):
         refused = cli("sweep", study, "--out=out", *flags)
         assert refused.code == 2 and "Upgrade" in refused.err
-    assert json.loads(stored.read_text()) == {"format_version": 2}
+    assert json.loads(stored.read_text()) == {"format_version": 99}
 
 
 def test_folders_that_are_not_ours_are_left_alone(cli, study, tmp_path):
@@ -236,7 +236,7 @@ def test_tables_patterns_and_a_base_scenario(study, tmp_path):
         ("sweep.days=[1, 2]", "go in the grid"),
         ("sweep.scenario=tariff-study", "which is a sweep"),
         ("market.tariff=flat", "is in the grid"),
-        ("format_version=2", "Upgrade"),
+        ("format_version=99", "Upgrade"),
     ],
 )
 def test_a_bad_sweep_is_refused_before_any_work(cli, study, tmp_path, computed, change, words):
