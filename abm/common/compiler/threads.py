@@ -23,7 +23,9 @@ from abm.common.compiler.machine import Invocation, load
 Task = Sequence[Invocation]
 """Kernels that one thread runs in turn."""
 
-_PATIENCE = 2_000  # Looks at the board: about half a millisecond.
+# Looks at the board, for some tenths of a millisecond. Between two, a helper offers its core to
+# other programs. The leader does not, since it would have to wait out their whole turn.
+_HELPERS_PATIENCE, _LEADERS_PATIENCE = 2_000, 300_000
 _NAP_SECONDS = 1e-4
 
 _UNCLAIMED, _UNFINISHED, _TABLE, _LENGTH, _GIVE_WAY = range(5)
@@ -46,7 +48,7 @@ start:
   atomicrmw add ptr %unclaimed, i64 %posted seq_cst
   br label %look
 look:
-  %looks = phi i64 [0, %start], [0, %claim], [0, %finish], [%more_looks, %wait]
+  %looks = phi i64 [0, %start], [0, %claim], [0, %finish], [%more, %wait], [%more, %offer]
   %left = load atomic i64, ptr %unclaimed seq_cst, align 8
   %has_work = icmp sgt i64 %left, 0
   br i1 %has_work, label %claim, label %idle
@@ -54,11 +56,13 @@ idle:
   %running = load atomic i64, ptr %unfinished seq_cst, align 8
   %all_done = icmp eq i64 %running, 0
   %is_served = and i1 %is_leader, %all_done
-  %more_looks = add i64 %looks, 1
-  %is_tired = icmp sge i64 %more_looks, %patience
+  %more = add i64 %looks, 1
+  %is_tired = icmp sge i64 %more, %patience
   %leaves = or i1 %is_served, %is_tired
   br i1 %leaves, label %end, label %wait
 wait:
+  br i1 %is_leader, label %look, label %offer
+offer:
   call i32 %give_way()
   br label %look
 claim:
@@ -154,7 +158,7 @@ class _Team:
         self._board[_TABLE], self._board[_LENGTH] = table.ctypes.data, len(tasks[0])
         self._wake(len(tasks) - 1)
         try:
-            self._serve(self._address, self._address, len(tasks), _PATIENCE)
+            self._serve(self._address, self._address, len(tasks), _LEADERS_PATIENCE)
         finally:
             self._wait()
 
@@ -177,7 +181,7 @@ class _Team:
 
     def _help(self, alarm: Any) -> None:
         while alarm.acquire():
-            self._serve(self._address, None, 0, _PATIENCE)
+            self._serve(self._address, None, 0, _HELPERS_PATIENCE)
 
 
 @cache
