@@ -1,10 +1,13 @@
 """The docs' commands and code run, their links resolve, and their key tables are current."""
 
+import json
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -20,15 +23,40 @@ def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
+def run_commands(code, cli, in_a_shell):
+    """A new process spends seconds on its imports, so plain commands run in this one."""
+    printed = ""
+    for line in code.replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if in_a_shell or words[:1] != ["abm"] or set("|>$*;&") & set(line):
+            done = subprocess.run(["bash", "-ec", line], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+            assert "Warning" not in done.stderr
+            printed += done.stdout
+            continue
+        with warnings.catch_warnings(record=True) as raised:
+            done = cli(*words[1:])
+        assert done.code == 0, done.err
+        hidden = DeprecationWarning, PendingDeprecationWarning, ResourceWarning  # From users.
+        assert not [each.message for each in raised if not issubclass(each.category, hidden)]
+        assert "Warning" not in done.err
+        printed += done.out
+    return printed
+
+
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if {"sh", "python"} & {kind for kind, _ in blocks(page)}],
+    [
+        page
+        for page in PAGES
+        if {"sh", "python"} & {kind for kind, _ in blocks(page)}
+        and page.name != "tutorial.md"  # It runs as a notebook.
+    ],
     ids=lambda page: page.name,
 )
-def test_the_blocks_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_blocks_of_a_page_run(page, cli, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    namespace = {"__name__": "docs"}
+    namespace, printed = {"__name__": "docs"}, ""
     for kind, code in blocks(page):
         first, _, rest = code.partition("\n")
         if first.startswith("# file: "):
@@ -36,9 +64,16 @@ def test_the_blocks_of_a_page_run(page, tmp_path, monkeypatch):
         elif kind == "python":
             exec(compile(code, str(page), "exec"), namespace)
         elif kind == "sh":
-            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
-            assert done.returncode == 0, done.stderr
-            assert "Warning" not in done.stderr
+            printed = run_commands(code, cli, in_a_shell=page.name == "README.md")
+        elif kind == "text" and page.name == "README.md":
+            for quoted in code.split("[...]"):
+                assert " ".join(quoted.split()) in " ".join(printed.split())
+
+
+def test_the_tutorial_and_its_notebook_are_the_same():
+    script = runpy.run_path(str(ROOT / "docs/tutorial_notebook.py"))
+    stored = script["NOTEBOOK"].read_text(encoding="utf-8")
+    assert json.loads(script["notebook"]()) == json.loads(stored), "run tutorial_notebook.py"
 
 
 def test_a_new_device_takes_under_50_lines():

@@ -27,10 +27,14 @@ assert gaps["UN"].mean > 100 * abs(gaps["EQ"].mean)
     "3-decentralized-learning": """
 assert nodal[0] == 0 and nodal.iloc[-1] > 0.85 * equilibrium > 2 * uniform.iloc[-1]
 """,
-    "4-your-own-feeder-and-prices": """
-gain, below = "Welfare gain (EUR)", "Hours below the limit"
-assert summary["nodal"][gain] > summary["uniform"][gain]
-assert summary["nodal"][below] < summary["uniform"][below]
+    "4-tutorial": """
+import json
+run, compared = (json.load(open(f"{name}/summary.json")) for name in ("night", "compared"))
+night, idle, bare = (run[key]["limits"] for key in ("simulation", "baseline", "without"))
+assert 2 * night["by_hour"][22] > night["broken_steps"] > idle["broken_steps"]
+assert max(row["value"] for row in bare["worst"] if row["kind"] == "loading") < 0.5
+first, *others = (row["ac_peak_import_kw"] for row in compared["tariffs"])
+assert max(others) < 0.8 * first and os.path.isfile("compared/report.html")
 """,
 }
 

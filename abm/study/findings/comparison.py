@@ -65,9 +65,10 @@ def _holds(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
             lines.append(" ".join([f"Under {one.name} the worst is {worst}.", *times]))
         if (solver := row.get("solver_limits")) and solver["priced"]:
             lines += limits.solver(solver, one.name)
-    most = max(rows.values(), key=lambda row: row.get("limits", {}).get("broken_steps") or 0)
-    if named := limits.worst_elements(most["limits"]) if "limits" in most else "":
-        sentences.append(f"Worst under {most['tariff']}: {named}.")
+    name = max(rows, key=lambda name: limits.depth(rows[name]))
+    if limits.depth(rows[name]):
+        worst = limits.worst_elements(rows[name]["limits"])
+        sentences.append(f"The deepest breach is under {name}: {worst}.")
     if not next(iter(rows.values())).get("limits", {}).get("rated", True):
         sentences.append("The branches are not rated.")
     sentences += limits.frozen_taps(summary, rows.values())

@@ -115,6 +115,13 @@ def worst_elements(limits: Summary) -> str:
     )
 
 
+def depth(run: Summary) -> float:
+    """The largest breach. A doubled rating counts like 0.1 p.u. beyond the band."""
+    rows = (row for row in run.get("limits", {}).get("worst", ()) if row["broken_steps"])
+    each = (abs(r["value"] - r["limit"]) * (1 if r["kind"] == "loading" else 10) for r in rows)
+    return max(each, default=0.0)
+
+
 def _firsts(limits: Summary) -> list[Summary]:
     firsts = {row["kind"]: row for row in reversed(limits["worst"])}
     return [row for row in limits["worst"] if firsts[row["kind"]] is row]
@@ -175,8 +182,8 @@ def solver(limits: Summary | None, tariff: str) -> list[str]:
         ]
     return [
         f"NO policy was found that holds the limits under {tariff}, whatever the scarcity price: "
-        f"{found}; {'; '.join(causes)}. The feeder needs more flexible devices, less load or "
-        "reinforcement."
+        f"{found}; {'; '.join(causes)}. That is a search, not a proof. A capacity tariff, "
+        "envelopes, more flexible devices or reinforcement may hold them."
     ]
 
 
