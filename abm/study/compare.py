@@ -151,7 +151,8 @@ def _draw(
     draft.write_figure("tariffs", tariffs_figure(summary, markets, others))
     for name, figure in limit_figures(markets, others):
         draft.write_figure(name, figure)
-    if not summary["currency"]:
+    runs = {name: run for name, run in runs.items() if run.has_true_bills}
+    if not summary["currency"] or first not in runs:
         return
     homes, unit = {name: who_pays.yearly(run) for name, run in runs.items()}, summary["currency"]
     changes = [

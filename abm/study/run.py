@@ -113,7 +113,8 @@ def write_simulation(
     summary |= {"simulation": result.totals(), "baseline": baseline.totals()}
     if without := solve_without(scenario, progress):
         without.simulation.steps.to_parquet(draft.path / "without_steps.parquet", index=False)
-        table["bill_without"] = without.simulation.bills
+        bare = without.simulation
+        table["bill_without"] = bare.bills if bare.has_true_bills else np.nan
         summary["without"] = without.summary(tariff, result)
     draft.write_table("bills", table)
     draft.write_table("limits", result.limits_table())
@@ -156,5 +157,7 @@ def _draw(
             Spread(tariff, own.colour, change.to_numpy())
         ]
         for against, change in changes.items()
+        if change.notna().all()
     }
-    draft.write_figure("savings", by_group(setup, panels))
+    if panels and result.has_true_bills:
+        draft.write_figure("savings", by_group(setup, panels))

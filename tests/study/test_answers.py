@@ -99,6 +99,13 @@ def test_a_comparison_puts_a_tariff_that_holds_first_and_names_its_baseline(lane
         assert 5 * row["gain_per_day"] == pytest.approx(idle - own, abs=1e-9)
 
 
+def test_the_bills_of_a_grid_that_collapses_are_not_compared(lane, cli):
+    changes = "--set=market.network=ac", "--set=feeder.load_scale=1e5", "--set=days=1"
+    said = cli("compare", "lane.toml", *changes, "--tariffs=flat,uniform", "--out=c").out
+    assert "24 hours (100%)" in said and "there are no true bills" in said
+    assert "a year" not in said and not Path("c/who_pays.png").exists()
+
+
 def test_a_sweep_says_which_settings_break_and_where(lane, cli):
     grid = "--set=sweep.grid.devices.ev.share=[0.1, 0.25]", "--set=sweep.seeds=1", "--workers=0"
     said = cli("sweep", "lane.toml", *grid).out

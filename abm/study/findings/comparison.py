@@ -48,7 +48,10 @@ def candidates(summary: Summary, key: str) -> list[Candidate]:
 
 
 def _holds(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
-    ranked, sentences = ranking.in_order(candidates(summary, "welfare_gain")), []
+    def by_breaches(one: Candidate) -> tuple[int, int]:
+        return one.standing.grade, rows[one.name].get("limits", {}).get("broken_steps") or 0
+
+    ranked, sentences = sorted(candidates(summary, "welfare_gain"), key=by_breaches), []
     if held := [one for one in ranked if not one.standing.is_broken]:
         names = joined(one.name for one in held)
         sentences.append(f"Over {parts.period(summary)} it {held[0].standing.words} under {names}.")
@@ -108,6 +111,14 @@ def _cost(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
 
 
 def _who_pays(summary: Summary, rows: totals.Runs) -> Topic:
+    billed = [row for row in rows.values() if row.get("has_true_bills", True)]
+    if len(billed) < len(rows):
+        names = joined(name for name, row in rows.items() if row not in billed)
+        left_out = f"Under {names} the grid collapses in some steps, so there are no true bills."
+        if summary["tariffs"][0] not in billed:
+            return Topic(parts.WHO_PAYS, [f"{left_out} Put a tariff that holds first."])
+        rest = _who_pays({**summary, "tariffs": billed}, {row["tariff"]: row for row in billed})
+        return rest._replace(lines=[f"{rest.lines[0]} {left_out}", *rest.lines[1:]])
     first, *others = rows.values()
     more = [
         line for name, row in rows.items() for line in costs.deficit(summary, row, f" under {name}")
@@ -118,14 +129,16 @@ def _who_pays(summary: Summary, rows: totals.Runs) -> Topic:
     if not others:
         return Topic(parts.WHO_PAYS, ["bills.csv has each prosumer's bill.", *more])
     counts = joined(f"{sum(r['paying_more'].values()):,} under {r['tariff']}" for r in others)
-    line = f"Of {summary['households']:,} prosumers, so many pay more than under {first['tariff']}"
+    line = (
+        f"Of {summary['households']:,} prosumers, those that pay more than under {first['tariff']}"
+    )
     table = Table(
         f"Mean bill less that under {first['tariff']}, {parts.money_unit(summary)}, "
         "by third of the distance from the substation (in brackets: how many pay more)",
         ["Tariff", *first["bill_change"]],
         [[row["tariff"], *_changes(row, summary)] for row in others],
     )
-    return Topic(parts.WHO_PAYS, [f"{line}: {counts}.", *more], [table])
+    return Topic(parts.WHO_PAYS, [f"{line} are {counts}.", *more], [table])
 
 
 def _changes(row: Summary, summary: Summary) -> list[str]:
@@ -168,7 +181,8 @@ def _leads(summary: Summary, leader: str) -> list[str]:
 
 def _in_model_units(summary: Summary, rows: totals.Runs) -> Topic:
     ranked = ranking.in_order(candidates(summary, "welfare_gain"))
-    line = f"Welfare gain over no control: {ranking.listed(ranked, parts.number)}."
+    gains = ranking.listed(ranked, parts.number)
+    line = f"Welfare gain over no control under {baseline_tariff(summary)}: {gains}."
     table = Table(
         f"Welfare gain, with the 95% interval of {summary['rollouts']:,} rollouts",
         ["Tariff", "Limits", "Gain", "Solved by", "Training"],

@@ -41,7 +41,7 @@ def standing(summary: Summary, run: Summary, validation: Summary | None = None) 
         if seen := _signs(summary, run):
             return Standing(Grade.BREAKS, f"breaks its limits ({joined(seen)})")
         if run["ac_failures"] is None:
-            return Standing(Grade.UNCHECKED, "holds in the priced model, unchecked in AC")
+            return Standing(Grade.UNCHECKED, "holds (in the priced model, with no AC check)")
         return Standing(Grade.HOLDS, "holds every limit")
     part, risk = limits["broken_share"], summary.get("limit_risk", 0)
     words = f"breaks a limit in {duration(limits)} ({share(part)})" if part else "holds every limit"
@@ -74,7 +74,7 @@ def holds(summary: Summary, run: Summary, whose: str) -> list[str]:
     """`verdict` for any totals, followed by the times of any breaches."""
     if (run.get("limits") or {}).get("broken_share") is None:
         band = f"The band is {span(*summary['voltage_band'])} p.u."
-        return [f"The feeder {standing(summary, run).words}{whose}. {band}"]
+        return [f"The feeder{whose} {standing(summary, run).words}. {band}"]
     return verdict(run, whose) + timing(run["limits"])
 
 
@@ -193,7 +193,7 @@ def advice(summary: Summary, runs: list[Summary]) -> list[str]:
     if summary.get("cost") != "paper" or not runs or checked[0].get("broken_share") is None:
         return []
     keys = (
-        "--set market.network=ac " * (not summary.get("three_phase")) + "--set market.cost=limits"
+        "--set market.network=ac " * (summary.get("network") != "ac") + "--set market.cost=limits"
     )
     if summary.get("tariff", "nodal") not in ("nodal", "externality"):
         keys += " --set market.tariff=externality"

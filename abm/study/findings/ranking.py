@@ -47,7 +47,7 @@ def best(candidates: Sequence[Candidate], amount: Callable[[float], str], agains
         risk = ", within the accepted risk" * (one.standing.grade == Grade.WITHIN_RISK)
         text += f" {one.name} gains more, {amount(one.gain)}, but {one.standing.words}{risk}."
     if unsettled := [one.name for one in candidates if one.converged is False]:
-        text += f" Training did NOT converge for {listing(unsettled)}, so the order may change."
+        text += f" Training did NOT converge for {listing(unsettled)}, so these may change."
     return text
 
 

@@ -20,7 +20,8 @@ def findings(summary: Summary) -> Findings:
             _confidence(summary, run),
         ]
     gain = (
-        f"Welfare gain over no control: {estimate(summary, 'welfare_gain')} "
+        f"Welfare gain over no control under {summary['tariff']}: "
+        f"{estimate(summary, 'welfare_gain')} "
         f"({'a day' if summary.get('long_run') else 'discounted'}; mean and 95% interval of "
         f"{summary['rollouts']:,} rollouts)."
     )
@@ -87,7 +88,11 @@ def _who_pays(summary: Summary, run: Summary) -> Topic:
             lines[0] += f" With no control they collect {beyond}."
     first = " ".join([_paid(summary, run), *without.who_pays(summary)])
     lines = [first, *lines, "bills.csv has each prosumer's bill."]
-    return Topic(parts.WHO_PAYS, lines, [*_groups(summary), _bills(summary)])
+    return Topic(
+        parts.WHO_PAYS,
+        lines,
+        [*_groups(summary), _bills(summary)] * run.get("has_true_bills", True),
+    )
 
 
 def _paid(summary: Summary, run: Summary) -> str:

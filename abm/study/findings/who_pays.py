@@ -52,8 +52,6 @@ def answer(summary: Summary) -> list[str]:
         if group["change"] >= 0.5:
             rise = f"{_whole(group['change'], '+')} {summary['currency']} a year under {tariff}"
             lines[0] += f" The group that loses most ({label(group).lower()}) pays {rise}."
-    if collapsed := [row["tariff"] for row in rows if not row["has_true_bills"]]:
-        lines[0] += f" Under {joined(collapsed)}: {COLLAPSED}"
     for row in others:
         best, worst = (end(row["who_pays"], key=lambda g: g["change"]) for end in (min, max))
         lines.append(
@@ -73,7 +71,7 @@ def _collected(summary: Summary) -> list[str]:
     if own := rows[0].get("recovery"):
         return [
             f"Every tariff collects its own cost of energy and losses, and "
-            f"{number(own['network_cost'])} {unit} for the network."
+            f"{money(own['network_cost'], summary)} for the network."
         ]
     low, high = (number(end(row["collected"] for row in rows)) for end in (min, max))
     return [
