@@ -15,6 +15,7 @@ from abm.policies.storage import FILE_NAME
 from abm.policies.trained import AffinePolicy, Policy
 from abm.scenario import toml
 from abm.scenario.schema import Scenario
+from abm.scenario.tariffs import read_sheet
 from abm.study.inputs import Inputs
 
 
@@ -42,9 +43,8 @@ def scenario_zip(workspace: Workspace, plan: Plan, changes: dict[str, Any], step
     if steps > setup.simulation_steps:
         days = math.ceil(steps / setup.steps_per_day)
         changes = {**changes, "days": days if has_days(setup.signals.recording, days) else None}
-    own = "+".join(scenario.market.tariff_parts)
-    if scenario.market.compare and own not in scenario.market.compare:
-        changes = {**changes, "market.compare": [*scenario.market.compare, own]}
+    if scenario.market.compare:
+        changes = {**changes, "market.compare": _comparable(scenario)}
     inputs = Inputs()
     text = toml.dumps(_without_defaults(inputs.portable(toml.as_tables(scenario.changed(changes)))))
     files, head = inputs.contents, [f"{command}  # {use}" for command, use in commands(plan)]
@@ -64,6 +64,16 @@ def scenario_zip(workspace: Workspace, plan: Plan, changes: dict[str, Any], step
         for name, data in files.items():
             archive.writestr(f"{folder_name(scenario)}/{name}", data)
     return packed.getvalue()
+
+
+def _comparable(scenario: Scenario) -> list[str]:
+    """Its tariffs to compare, with the one in force, and without files in another currency."""
+    currency, market = scenario.setup.units.currency.upper(), scenario.market
+    choices = dict.fromkeys([*market.compare, "+".join(market.tariff_parts)])
+    sheets = {each: read_sheet(scenario.changed({"market.tariff": each})) for each in choices}
+    return [
+        each for each, sheet in sheets.items() if not sheet or sheet.currency.upper() == currency
+    ]
 
 
 def _without_defaults(tables: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import calendar
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 from typing import Any
 
@@ -148,7 +148,7 @@ def _charge(charge: charges.Charge) -> str:
     lines = []
     for period in charge.periods:
         tiers = ", then ".join(_tier(tier, unit, period.daily_limits) for tier in period.tiers)
-        when = listing(filter(None, map(_window, period.windows)), 4)
+        when = listing(filter(None, map(_window, _joined(period.windows))), 4)
         is_usual = not when and len(charge.periods) > 1
         lines.append(f"{tiers} {per}" + (f": {when}" if when else ", at other times" * is_usual))
     more = len(lines) - _MOST_PERIODS
@@ -160,6 +160,15 @@ def _tier(tier: charges.Tier, unit: str, is_daily: bool) -> str:
     if tier.up_to:
         text += f" up to {tier.up_to:,.6g} {unit}{' a day' * is_daily}"
     return text + (f" up to {tier.up_to_per_kw:g} kWh per kW" if tier.up_to_per_kw else "")
+
+
+def _joined(windows: Sequence[charges.Window]) -> list[charges.Window]:
+    """A URDB rate lists weekdays and weekends apart, even where they are the same."""
+    days: dict[charges.Window, tuple[int, ...]] = {}
+    for window in windows:
+        times = replace(window, days=())
+        days[times] = tuple({*days.get(times, ()), *window.days})
+    return [replace(times, days=own) for times, own in days.items()]
 
 
 def _window(window: charges.Window) -> str:

@@ -244,7 +244,7 @@ def test_a_change_that_fails_spares_the_one_before_it_and_keeps_the_file(page):
 
 def test_the_servers_own_files_are_not_named_by_path_nor_handed_to_a_network(tmp_path):
     (tmp_path / "town.csv").write_text(LINES)
-    market = {"compare": [str(tmp_path / "gone.toml")]}
+    market = {"compare": [str(tmp_path / "gone.toml"), "flat"]}
     workspace = Workspace.open(
         abm.Scenario(feeder={"source": str(tmp_path / "town.csv")}, market=market), abm.Idle()
     )
@@ -258,3 +258,13 @@ def test_the_servers_own_files_are_not_named_by_path_nor_handed_to_a_network(tmp
     assert not any("inputs" in name for name in archive.namelist())
     written = archive.read("town-scenario/scenario.toml").decode()
     assert "Ask the server's owner for inputs/" in written and tomllib.loads(written)["days"] == 5
+    assert tomllib.loads(written)["market"]["compare"] == ["flat", "nodal"]  # The file is in EUR.
+
+
+def test_a_feeder_that_needs_zero_sequence_ratios_can_be_given_them(page):
+    assert "R0/R1" in act(page, "choose", "feeder.phases", "single")["error"]
+    act(page, "view", "scenario")
+    assert "feeder.r0_ratio" in str(page.form.form["groups"])
+    for name, value in (("r0_ratio", "4"), ("x0_ratio", "4"), ("phases", "single")):
+        assert act(page, "choose", f"feeder.{name}", value)["error"] == ""
+    assert page.board.frame["phase"] == "all"

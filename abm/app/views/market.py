@@ -79,7 +79,7 @@ def _tiles(run: Run) -> list[Tile]:
             title,
             number(gain_so_far(run, run.main, of)),
             scale.money_unit,
-            f"over no control, in {days:,.1f} days",
+            f"over no control, {days:,.1f} days",
         ),
     ]
 

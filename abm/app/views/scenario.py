@@ -48,7 +48,6 @@ def _groups(session: Session, in_sidebar: bool) -> list[dict[str, Any]]:
     wanted = session.wanted
     unused = [] if COSTS[wanted["market.cost"]].has_voltage_weight else ["market.voltage_weight"]
     unused += ["market.network"] * bool(session.run.setup.places.phases)
-    unused += ["feeder.r0_ratio", "feeder.x0_ratio"] * (wanted["feeder.phases"] == "auto")
     return [
         {
             "title": title,
