@@ -125,7 +125,7 @@ def finish(folder: Path, as_json: bool) -> None:
 def show(summary: Mapping[str, Any], as_json: bool) -> None:
     """Print a summary as JSON, or in words and tables."""
     from abm.study.findings import findings_of
-    from abm.study.findings.parts import MODEL_UNITS
+    from abm.study.findings.parts import HOLDS, MODEL_UNITS
 
     if as_json:
         print_json(summary)
@@ -135,7 +135,8 @@ def show(summary: Mapping[str, Any], as_json: bool) -> None:
     certificate = findings.certificate
     for topic in findings.topics:
         say("")
-        console().print(topic.question, style="bold red" if topic.is_warning else "bold")
+        is_broken = topic.is_warning and topic.question == HOLDS
+        console().print(topic.question, style="bold red" if is_broken else "bold")
         say(*topic.lines)
         if topic.question == MODEL_UNITS:
             say(*certificate)

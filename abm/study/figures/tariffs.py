@@ -30,7 +30,9 @@ def tariffs_figure(summary: Summary, markets: Sequence[Drawn], others: Sequence[
         gain.barh(place, one.gain, 0.7, xerr=half, color=by_name[one.name].colour, ecolor="0.2")
         note = ", breaks a limit" * one.standing.is_broken
         note += ", not converged" * (one.converged is False)
-        _beside(gain, max(0, one.gain + half), place, rounded(one.gain) + note, bool(note))
+        _beside(
+            gain, max(0, one.gain + half), place, rounded(one.gain) + note, one.standing.is_broken
+        )
     unit = f"{summary['currency']} a day" if summary["currency"] else "model units"
     gain.set_title(
         literal(f"Gain over no control under {baseline_tariff(summary)} ({unit})"), size=10

@@ -45,7 +45,12 @@ def _holds(summary: Summary) -> Topic:
     lines, tables = [verdict], [_trials(summary)]
     if run := summary.get("totals"):
         first, *rest = limits.holds(summary, run, f" under {_market(summary)}")
-        lines = [f"{verdict} {first}", *rest]
+        idle = limits.standing(summary, summary["baseline"]).words
+        lines = [
+            f"{verdict} {first}",
+            *rest,
+            f"With no control under {summary['tariff']}, it {idle}.",
+        ]
         tables += limits.worst_table({"": run})
         is_broken |= limits.standing(summary, run).is_broken
     return Topic(parts.HOLDS, lines, tables, is_broken)
