@@ -8,7 +8,7 @@ draw picks one of 65,536 equally likely quantiles, so normal values end at 4.3 s
 """
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -34,7 +34,7 @@ class Draws:
 
     def part(self, first: int, count: int) -> "Draws":
         """Some of these rollouts, counted from the first of them."""
-        return replace(self, first=self.first + first, count=count)
+        return Draws(self.seed, self.purpose, count, self.first + first)
 
     def root(self, stream: str) -> np.uint64:
         """The key from which those of all rollouts branch."""

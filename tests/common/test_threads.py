@@ -26,10 +26,10 @@ def doubling_and_adding(counts):
 def run_often(tasks, size=5000):
     counts = np.zeros((tasks * size, 1))
     calls = doubling_and_adding(counts)
+    shares = [[(call, k * size, (k + 1) * size) for call in calls] for k in range(tasks)]
+    posted = list(map(threads.Task, shares))
     for _ in range(40):
-        threads.run(
-            [[call.invocation(k * size, (k + 1) * size, k) for call in calls] for k in range(tasks)]
-        )
+        threads.run(posted)
     return set(counts.ravel().tolist())
 
 

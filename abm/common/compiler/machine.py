@@ -32,22 +32,11 @@ class Slot(NamedTuple):
     """The stride that is wanted; None for the address."""
 
 
-class Invocation(NamedTuple):
-    """The address of a kernel's code, and its four arguments."""
+class Workspace(NamedTuple):
+    """What fills a kernel's slots, and the scratch rows that some of those point to."""
 
-    code: int
-    slots: int
-    constants: int
-    first: int
-    last: int
-
-    def run(self) -> None:
-        _SIGNATURE(self.code)(*self[1:])
-
-
-class _PerThread(threading.local):
-    def __init__(self) -> None:
-        self.by_seat: dict[int, Any] = {}
+    numbers: np.ndarray
+    scratch: dict[int, np.ndarray]
 
 
 class Function:
@@ -57,46 +46,47 @@ class Function:
         self._slots, self.constants = slots, constants
         self.code = load(source)
         self._named = [(k, slot) for k, slot in enumerate(slots) if isinstance(slot.source, str)]
-        self._own = _PerThread()
+        self._own = threading.local()
 
     def bind(self, **arrays: np.ndarray) -> "Call":
         """Fix the arrays that it works on. Those that it has no use for are ignored."""
         return Call(self, arrays)
 
-    def numbers(self, arrays: dict[str, np.ndarray], seat: int) -> np.ndarray:
-        """What fills the slots. Each thread has scratch rows of its own for each seat."""
-        if seat not in self._own.by_seat:
-            scratch = {
-                id(slot.source): aligned(slot.source, slot.dtype)
-                for slot in self._slots
-                if isinstance(slot.source, tuple) and slot.axis is None
-            }
-            fixed = [_number(s, scratch.get(id(s.source), s.source)) for s in self._slots]
-            self._own.by_seat[seat] = np.array(fixed), scratch
-        numbers = self._own.by_seat[seat][0].copy()
+    def workspace(self) -> Workspace:
+        """With scratch rows of its own, and no arrays yet."""
+        scratch = {
+            id(slot.source): aligned(slot.source, slot.dtype)
+            for slot in self._slots
+            if isinstance(slot.source, tuple) and slot.axis is None
+        }
+        numbers = [_number(s, scratch.get(id(s.source), s.source)) for s in self._slots]
+        return Workspace(np.array(numbers), scratch)
+
+    def filled(self, arrays: dict[str, np.ndarray], empty: Workspace | None = None) -> Workspace:
+        """A workspace with these arrays in it; by default the calling thread's."""
+        if empty is None and not hasattr(self._own, "workspace"):
+            self._own.workspace = self.workspace()
+        empty = empty or self._own.workspace
+        numbers = empty.numbers.copy()
         for place, slot in self._named:
             if slot.axis is None:
                 _check(arrays[slot.source], slot)
             numbers[place] = _number(slot, arrays[slot.source])
-        return numbers
+        return empty._replace(numbers=numbers)
 
 
 class Call:
     """A kernel with its arrays. Threads may call it at once: it releases Python's lock."""
 
     def __init__(self, function: Function, arrays: dict[str, np.ndarray]) -> None:
-        self._function, self._arrays, self._own = function, arrays, _PerThread()
+        self.function, self.arrays, self._own = function, arrays, threading.local()
 
     def __call__(self, first: int = 0, last: int = 0) -> None:
-        self.invocation(first, last).run()
-
-    def invocation(self, first: int = 0, last: int = 0, seat: int = 0) -> Invocation:
-        """For `threads.run`. Those that run at the same time need different seats."""
-        known, function = self._own.by_seat, self._function
-        if seat not in known:
-            numbers, code = function.numbers(self._arrays, seat), function.code.address
-            known[seat] = (code, numbers.ctypes.data, function.constants.ctypes.data), numbers
-        return Invocation._make((*known[seat][0], first, last))
+        own, function = self._own, self.function
+        if not hasattr(own, "addresses"):
+            own.workspace = function.filled(self.arrays)
+            own.addresses = own.workspace.numbers.ctypes.data, function.constants.ctypes.data
+        function.code(*own.addresses, first, last)
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

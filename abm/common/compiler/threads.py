@@ -10,26 +10,23 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from abm.common.compiler.machine import Invocation, load
-
-Task = Sequence[Invocation]
-"""Kernels that one thread runs in turn."""
+from abm.common.compiler.machine import Call, load
 
 # Looks at the board, for some tenths of a millisecond. Between two, a helper offers its core to
 # other programs. The leader does not, since it would have to wait out their whole turn.
 _HELPERS_PATIENCE, _LEADERS_PATIENCE = 2_000, 300_000
 _NAP_SECONDS = 1e-4
 
-_UNCLAIMED, _UNFINISHED, _TABLE, _LENGTH, _GIVE_WAY = range(5)
-"""The entries of the board. The table has `_LENGTH` invocations for each task."""
+_UNCLAIMED, _UNFINISHED, _GIVE_WAY, _TASKS = range(4)
+"""The entries of the board. From `_TASKS` on it has the address of each task's table."""
+_MOST_TASKS = 1024
 
 # The leader posts `%posted` tasks, and returns when all have finished. A helper has no `%leads`.
 # Both return when their `%patience` runs out.
@@ -39,8 +36,7 @@ define void @kernel(ptr %board, ptr %leads, i64 %posted, i64 %patience) nounwind
 start:
   %unclaimed = getelementptr i64, ptr %board, i64 {_UNCLAIMED}
   %unfinished = getelementptr i64, ptr %board, i64 {_UNFINISHED}
-  %table.at = getelementptr i64, ptr %board, i64 {_TABLE}
-  %length.at = getelementptr i64, ptr %board, i64 {_LENGTH}
+  %tasks = getelementptr i64, ptr %board, i64 {_TASKS}
   %give_way.at = getelementptr i64, ptr %board, i64 {_GIVE_WAY}
   %give_way = load ptr, ptr %give_way.at
   %is_leader = icmp ne ptr %leads, null
@@ -71,25 +67,24 @@ claim:
   %is_mine = extractvalue {{ i64, i1 }} %exchange, 1
   br i1 %is_mine, label %begin, label %look
 begin:
+  %table.at = getelementptr ptr, ptr %tasks, i64 %task
   %table = load ptr, ptr %table.at
-  %length = load i64, ptr %length.at
-  %first_row = mul i64 %task, %length
-  %end_row = add i64 %first_row, %length
-  br label %invoke
-invoke:
-  %row = phi i64 [%first_row, %begin], [%next_row, %invoke]
-  %row.at = getelementptr %Invocation, ptr %table, i64 %row
-  %invocation = load %Invocation, ptr %row.at
+  br label %read
+read:
+  %row = phi ptr [%table, %begin], [%next_row, %invoke]
+  %invocation = load %Invocation, ptr %row
   %address = extractvalue %Invocation %invocation, 0
+  %is_last = icmp eq i64 %address, 0
+  br i1 %is_last, label %finish, label %invoke
+invoke:
   %slots = extractvalue %Invocation %invocation, 1
   %constants = extractvalue %Invocation %invocation, 2
   %first = extractvalue %Invocation %invocation, 3
   %last = extractvalue %Invocation %invocation, 4
   %code = inttoptr i64 %address to ptr
   call void %code(i64 %slots, i64 %constants, i64 %first, i64 %last)
-  %next_row = add i64 %row, 1
-  %has_more = icmp slt i64 %next_row, %end_row
-  br i1 %has_more, label %invoke, label %finish
+  %next_row = getelementptr %Invocation, ptr %row, i64 1
+  br label %read
 finish:
   atomicrmw sub ptr %unfinished, i64 1 seq_cst
   br label %look
@@ -101,9 +96,24 @@ end:
 _reserved: list[int] = []
 
 
+class Task:
+    """Kernels that one thread runs in turn, each with its two numbers and with its own scratch."""
+
+    def __init__(self, calls: Iterable[tuple[Call, int, int]]) -> None:
+        rows, self._alive = [], []
+        for call, first, last in calls:
+            function = call.function
+            workspace = function.filled(call.arrays, function.workspace())
+            addresses = workspace.numbers.ctypes.data, function.constants.ctypes.data
+            rows.append((function.code.address, *addresses, first, last))
+            self._alive.append((call, workspace))
+        self._table = np.array([*rows, (0, 0, 0, 0, 0)], np.int64)
+        self.address = self._table.ctypes.data
+
+
 def cores() -> int:
     """How many threads may run: as the environment says, else one for each core."""
-    return max(1, (threads_asked_for() or all_cores()) - sum(_reserved))
+    return max(1, min(threads_asked_for() or all_cores(), _MOST_TASKS) - sum(_reserved))
 
 
 def threads_asked_for() -> int | None:
@@ -130,32 +140,29 @@ def reserving(count: int) -> Iterator[None]:
 
 
 def run(tasks: Sequence[Task]) -> None:
-    """Run tasks of one length, on up to as many threads."""
-    if not tasks[0]:
-        return
+    """On up to as many threads."""
     team = _team(os.getpid())  # A forked process inherits the team but not its threads.
-    if len(tasks) > 1 and team.is_led.acquire(blocking=False):
+    if team.is_led.acquire(blocking=False):
         try:
             team.lead(tasks)
         finally:
             team.is_led.release()
-    else:
-        for invocation in chain(*tasks):
-            invocation.run()
+    else:  # Another thread has the helpers.
+        for task in tasks:
+            _Team().lead([task])
 
 
 class _Team:
     """The helper threads, and the board on which their leader posts tasks."""
 
     def __init__(self) -> None:
-        self.is_led, self._serve = threading.Lock(), load(_SERVE)
-        self._board = np.zeros(5, np.int64)
-        self._board[_GIVE_WAY] = _give_way()
+        self._serve, self._board = load(_SERVE), np.zeros(_TASKS + _MOST_TASKS, np.int64)
+        self.is_led, self._board[_GIVE_WAY] = threading.Lock(), _give_way()
         self._address, self._alarms = self._board.ctypes.data, list[Any]()
 
     def lead(self, tasks: Sequence[Task]) -> None:
-        table = np.fromiter(chain.from_iterable(chain(*reversed(tasks))), np.int64)
-        self._board[_TABLE], self._board[_LENGTH] = table.ctypes.data, len(tasks[0])
+        for place, task in enumerate(reversed(tasks), _TASKS):  # The last is claimed first.
+            self._board[place] = task.address
         self._wake(len(tasks) - 1)
         try:
             self._serve(self._address, self._address, len(tasks), _LEADERS_PATIENCE)

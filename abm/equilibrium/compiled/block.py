@@ -1,21 +1,25 @@
 """The kernels of one kind of play, and the memory in which they play a block of rollouts."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from abm.common.compiler import threads
 from abm.common.compiler.machine import Call, Function, aligned
 from abm.common.compiler.threads import Task
-from abm.equilibrium.compiled.draws import BEGIN, END, FIRST_ROLLOUT, PAST_HOURS, STEPS, TILE_MASK
+from abm.equilibrium.compiled.draws import BEGIN, FIRST_ROLLOUT, JOB, PAST_HOURS, STEPS, TILE_MASK
 from abm.equilibrium.compiled.households import OWN_BILL, UTILITY, GroupKernels
 from abm.equilibrium.compiled.market import FEEDER_ROWS, PUBLIC_ROWS
 from abm.equilibrium.play import Excess, Play, Wanted
 from abm.signals.randomness import Draws
 
 _WINDOW = 128  # Tiles; a power of two.
+
+_Calls = list[tuple[Call, int, int]]
 
 
 class Program(NamedTuple):
@@ -111,10 +115,10 @@ class Block:
         self.program, self.inputs, self.capacity = program, inputs, steps
         lanes, dtype, prosumers = program.lanes, inputs.metered.dtype.type, len(inputs.metered)
         self.rows = rows = arena.arrays(shapes(program, prosumers, steps), dtype)
-        self._in_tile = program.tile // lanes
+        self._in_tile, self._window = program.tile // lanes, len(rows["loads"])
         if not program.deviates:
             rows["own"] = rows["loads"]
-        self.job, self.roots = np.zeros(5, np.int64), np.zeros(len(program.roots), np.uint64)
+        self.job, self.roots = np.zeros(len(JOB), np.int64), np.zeros(len(program.roots), np.uint64)
         self.job[TILE_MASK] = _WINDOW - 1 if program.in_windows else -1
         self.start, self.counted = np.zeros((1, lanes)), np.zeros((1, lanes), dtype)
         self.sums = aligned((1 + program.deviates, prosumers, 2, lanes), dtype)
@@ -151,48 +155,65 @@ class Block:
         for name in ("loads", "own", "bills"):
             tiled[name] = rows[name].reshape(*rows[name].shape[:-2], program.tile)
         self._market = program.market.bind(**tiled, job=self.job)
+        self._stages: dict[int, list[list[Task]]] = {}
+        self._source, self._count = (-1, ""), 0
 
     def prepare(self, draws: Draws, starts: np.ndarray, steps: int) -> None:
         """For up to `lanes` rollouts, with the start of one for each lane."""
-        self.job[STEPS], self.job[FIRST_ROLLOUT] = steps, draws.first
-        self.roots[:] = [draws.root(name) for name in self.program.roots]
-        self.start[0] = starts
-        self.counted[0, : draws.count], self.counted[0, draws.count :] = 1, 0
-        self._count, self._steps = draws.count, steps
+        self.job[STEPS], self.job[FIRST_ROLLOUT], self.start[0] = steps, draws.first, starts
+        if self._source != (draws.seed, draws.purpose):
+            self.roots[:] = [draws.root(name) for name in self.program.roots]
+        if self._count != draws.count:
+            self.counted[0, : draws.count], self.counted[0, draws.count :] = 1, 0
+        self._source, self._count, self._steps = (draws.seed, draws.purpose), draws.count, steps
         self._tiles = math.ceil(steps / self._in_tile)
+        self._open_window(0)
 
-    def stages(self, threads: int, seat: int = 0) -> Iterator[list[Task]]:
-        """The kernels in their order, each as one task for each thread from this seat on.
+    @cached_property
+    def task(self) -> Task:
+        """The whole play on one thread, if it is not in windows."""
+        return Task(call for (calls,) in self._shares(1) for call in calls)
 
-        In windows, each stage must have run before the next is asked for.
-        """
+    def run(self, cores: int) -> None:
+        """The whole play, with each kernel shared among so many threads."""
+        if cores not in self._stages:
+            self._stages[cores] = [list(map(Task, stage)) for stage in self._shares(cores)]
+        signals, forward, market, backward = self._stages[cores]
+        threads.run(signals)
+        for first in range(0, self._tiles, self._window):
+            self._open_window(first)
+            threads.run(forward)
+            threads.run(market)
+        threads.run(backward)
 
-        def shared(*passes: list[tuple[Call, int]], first: int = 0) -> list[Task]:
-            # A member's passes stay on one thread: the last one's states must be those kept.
+    def _shares(self, cores: int) -> list[list[_Calls]]:
+        """Of each of the four kernels, what each thread calls."""
+
+        def share(groups: list[tuple[Call, int]], thread: int) -> _Calls:
+            # In turns, so that no thread gets every odd one out.
+            places = ((thread + turn) % cores for turn in range(len(groups)))
             return [
-                [call for calls in passes for call in _share(calls, first, k, threads, seat + k)]
-                for k in range(threads)
+                (call, size * place // cores, size * (place + 1) // cores)
+                for (call, size), place in zip(groups, places, strict=True)
             ]
 
-        self.job[BEGIN] = 0
-        yield [[self._signals.invocation(seat=seat)]]
-        window = _WINDOW if self.program.in_windows else self._tiles
-        for first in range(0, self._tiles, window):
-            last = min(first + window, self._tiles)
-            self.job[BEGIN], self.job[END] = first * self._in_tile, last * self._in_tile
-            if self.job[END] > self._steps:
-                self._shorten_last_tile()
-            yield shared(*self._forward)
-            yield shared([(self._market, last - first)], first=first)
-        yield shared(self._backward)
+        return [
+            [[(self._signals, 0, 0)]],
+            # A member's passes stay on one thread: the last one's states must be those kept.
+            [[call for each in self._forward for call in share(each, k)] for k in range(cores)],
+            [[(self._market, k, cores)] for k in range(cores)],
+            [share(self._backward, k) for k in range(cores)],
+        ]
 
-    def _shorten_last_tile(self) -> None:
-        """The rest of it must hold no stale values."""
-        rows, steps = self.rows, self._steps
-        tile, used = (self._tiles - 1) & self.job[TILE_MASK], steps % self._in_tile
-        rows["public"][:, steps : self.job[END]] = 0
-        rows["loads"][tile, ..., used:, :] = rows["own"][tile, ..., used:, :] = 0
-        self.job[END] = steps
+    def _open_window(self, first: int) -> None:
+        """From this tile on."""
+        rows, last = self.rows, min(first + self._window, self._tiles)
+        end = min(last * self._in_tile, self._steps)
+        self.job[BEGIN:TILE_MASK] = first * self._in_tile, end, first, last - first
+        if used := end % self._in_tile:  # The rest of the last tile must hold no stale values.
+            rows["public"][:, end : last * self._in_tile] = 0
+            for name in ("loads", "own")[: len(self._forward)]:
+                rows[name][(last - 1) % self._window, ..., used:, :] = 0
 
     def results(self) -> Play:
         """Once all stages have run. The rollouts' summed gradient is in `gradient`."""
@@ -220,16 +241,6 @@ class Block:
         if "limits" in wanted:
             found = found._replace(limits=np.stack([feeder[n].T for n in Excess._fields], axis=-1))
         return found
-
-
-def _share(calls: list[tuple[Call, int]], first: int, thread: int, threads: int, seat: int) -> Task:
-    """One thread's share of each call's range, which starts at `first`."""
-    task = []
-    for turn, (call, size) in enumerate(calls):
-        share = (thread + turn) % threads  # So that no thread gets every odd one out.
-        begin, end = size * share // threads, size * (share + 1) // threads
-        task.append(call.invocation(first + begin, first + end, seat))
-    return task
 
 
 def _bytes(shape: tuple[int, ...], dtype: type) -> int:

@@ -9,9 +9,9 @@ import numpy as np
 from abm.common.compiler.kernel import Kernel
 from abm.signals.randomness import NORMAL, Stream, branch
 
-STEPS, FIRST_ROLLOUT, BEGIN, END, TILE_MASK = range(5)
-"""The entries of the array `job`. The forward kernel plays the window of steps from `BEGIN` to
-`END`, and tile k of the loads lies at `k & TILE_MASK`."""
+JOB = STEPS, FIRST_ROLLOUT, BEGIN, END, FIRST_TILE, TILES, TILE_MASK = range(7)
+"""The entries of the array `job`. The window is the steps from `BEGIN` to `END`, which fill `TILES`
+tiles from `FIRST_TILE`. Tile k of the loads lies at `k & TILE_MASK`."""
 
 PAST_HOURS = 8
 """The furthest that a stream's shift may look back."""

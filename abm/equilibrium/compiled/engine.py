@@ -87,6 +87,7 @@ class CompiledEngine:
         parts = [draws.part(k, min(lanes, draws.count - k)) for k in range(0, draws.count, lanes)]
         work = steps * (prosumers + setup.cost.network.work // 4)
         cores = threads.cores() if work >= _WORTH_A_THREAD else 1
+        sharing = cores if work >= _WORTH_SHARING else 1
         apart = min(cores, len(parts)) if size <= _SMALL_BYTES and not program.in_windows else 1
         blocks = [self._block(seat, program, inputs, steps) for seat in range(apart)]
         results, total = [], np.zeros(blocks[0].gradient.shape)
@@ -94,14 +95,19 @@ class CompiledEngine:
             playing = blocks[: len(parts) - first]
             for block, part in zip(playing, parts[first:], strict=False):
                 block.prepare(part, self._starts(part, lanes), steps)
-            _run(playing, cores if work >= _WORTH_SHARING else 1)
+            if len(playing) == 1 and (program.in_windows or sharing > 1):
+                playing[0].run(sharing)
+            else:
+                threads.run([block.task for block in playing])
             for block in playing:
                 total += block.gradient
                 if kind[0] - {"gradient"}:
                     results.append(block.results())
         total /= draws.count
         gradient = shaped_parameters(policy, total) if "gradient" in wanted else {}
-        return Play.joined(results)._replace(gradient=gradient)
+        return (
+            Play.joined(results)._replace(gradient=gradient) if results else Play(gradient=gradient)
+        )
 
     def _starts(self, draws: Draws, count: int) -> np.ndarray:
         """`Signals.starts`, drawn for many rollouts ahead: a few cost as much as a thousand."""
@@ -194,16 +200,6 @@ class CompiledEngine:
         if key not in arena.blocks or arena.blocks[key].capacity < steps:
             arena.blocks[key] = Block(program, inputs, arena, steps)
         return arena.blocks[key]
-
-
-def _run(blocks: list[Block], cores: int) -> None:
-    """Each block on a thread of its own; a single one is shared by all."""
-    if len(blocks) == 1:
-        for tasks in blocks[0].stages(cores):
-            threads.run(tasks)
-    else:
-        whole = (block.stages(1, seat) for seat, block in enumerate(blocks))
-        threads.run([[call for (task,) in stages for call in task] for stages in whole])
 
 
 @contextmanager

@@ -1,6 +1,7 @@
-"""The market's kernel: the grid and the tariff, for a range of tiles of steps and rollouts.
+"""The market's kernel: the grid and the tariff, for tiles of steps and rollouts.
 
-No step depends on another, so a tile is just the next `tile_size` numbers of a row.
+No step depends on another, so a tile is just the next `tile_size` numbers of a row. The
+kernel's two numbers say which share of the window's tiles to clear, and of how many shares.
 
     loads    [tile, prosumer, part]  the metered p and q
     own      [tile, prosumer, part]  the loads to bill, which the bill's derivatives replace
@@ -18,7 +19,7 @@ from abm.common import ops
 from abm.common.compiler.kernel import Kernel
 from abm.common.compiler.machine import Function
 from abm.common.compiler.tracing import Evaluation
-from abm.equilibrium.compiled.draws import TILE_MASK
+from abm.equilibrium.compiled.draws import FIRST_TILE, TILE_MASK, TILES
 from abm.equilibrium.compiled.market_formulas import BY_ORDER, MarketFormulas
 from abm.equilibrium.play import Excess
 from abm.grid.network import Quantity
@@ -45,7 +46,9 @@ def compile_market(
 ) -> Function:
     kernel = Kernel(dtype, tile_size(dso))
     bills, feeder = kernel.array("bills", 2), kernel.array("feeder", 2)
-    for tile in kernel.loop(kernel.first, kernel.last):
+    job = kernel.array("job", 1, np.int64, table=True)
+    begin, end = (job[FIRST_TILE] + job[TILES] * (kernel.first + k) // kernel.last for k in (0, 1))
+    for tile in kernel.loop(begin, end):
         market = _Tile(kernel, tile, dso, formulas, wanted)
         for name, (value,) in formulas.of_feeder.items():
             if name in wanted:
