@@ -69,6 +69,9 @@ def _earlier_key(plan: Plan, cell: Cell, defaults: dict[str, Any]) -> str | None
     tables = {**cell.point.tables, "seed": cell.seed}
     if "tariffs" in plan.sweep:  # The job named them, and the scenario did not.
         tables["market"] = {**tables["market"], "compare": defaults["market"]["compare"]}
+    if plan.sweep["command"] != "learn" and "learner" not in plan.base.get("learning", {}):
+        # The default of that release, which plays no part in these cells.
+        tables["learning"] = {**tables["learning"], "learner": "actor-critic"}
     scenario: dict[str, Any] = {"format_version": 1}
     scenario |= {key: tables[key] for key in ("seed", "days", "step_minutes") if key in tables}
     for name, keys in _TABLES.items():
