@@ -1,9 +1,10 @@
 """What all commands share: options, progress bars and output."""
 
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich import box
@@ -14,6 +15,9 @@ from rich.table import Table
 
 from abm.common import strict_json
 from abm.common.progress import Progress as Callback
+
+if TYPE_CHECKING:
+    from abm.study.findings import parts
 
 ScenarioFile = Annotated[
     Path | None,
@@ -44,7 +48,8 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 
 _MOST_ROWS = 60
-_NEVER_WRAPPED = 26
+_NEVER_WRAPPED = 32
+_READABLE_WIDTH = 120
 
 
 def console(stderr: bool = False) -> Console:
@@ -131,17 +136,34 @@ def show(summary: Mapping[str, Any], as_json: bool) -> None:
         print_json(summary)
         return
     findings = findings_of(summary)
-    say(*findings.answer)
+    _prose(*findings.answer)
     certificate = findings.certificate
     for topic in findings.topics:
         say("")
         is_broken = topic.is_warning and topic.question == HOLDS
         console().print(topic.question, style="bold red" if is_broken else "bold")
-        say(*topic.lines)
+        _prose(*topic.lines)
         if topic.question == MODEL_UNITS:
-            say(*certificate)
+            _prose(*certificate)
             certificate = ()
-    for table in (table for table in findings.all_tables if not table.is_detail):
+        _show_tables(topic.tables)
+    _show_tables(findings.tables)
+    _prose("", *certificate, *findings.ac_check, *(f"Note: {note}" for note in findings.notes))
+
+
+def _prose(*entries: str) -> None:
+    """A terminal gets lines that break between words, and a pipe gets them whole."""
+    screen = console()
+    if not screen.is_terminal:
+        return say(*entries)
+    rules: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
+    width = min(screen.width, _READABLE_WIDTH)
+    for line in "\n".join(entries).split("\n") if entries else ():
+        say(textwrap.fill(line, width, subsequent_indent="  ", **rules))
+
+
+def _show_tables(tables: Iterable["parts.Table"]) -> None:
+    for table in (table for table in tables if not table.is_detail):
         if table.is_left_to_file:
             say("", f"{table.title}: {table.file} has all {len(table.rows):,} rows.")
             continue
@@ -149,5 +171,3 @@ def show(summary: Mapping[str, Any], as_json: bool) -> None:
         show_table(table.header, table.rows[:_MOST_ROWS])
         if len(table.rows) > _MOST_ROWS:
             say(f"  ... and {len(table.rows) - _MOST_ROWS:,} more rows, which the folder has.")
-    say("", *certificate, *findings.ac_check)
-    say(*(f"Note: {note}" for note in findings.notes))

@@ -30,11 +30,11 @@ class Estimate:
     def __str__(self) -> str:
         half = self.high - self.mean
         if math.isnan(half):
-            return f"{self.mean:.4g}"
+            return f"{self.mean:,.0f}" if abs(self.mean) >= 999.5 else f"{self.mean:.4g}"
         digits = min(8, max(0, 1 - math.floor(math.log10(half)))) if half > 0 else 2
         if not round(self.mean, digits) and not round(half, digits):
             return "0"
-        return f"{self.mean:z.{digits}f} ± {half:.{digits}f}"
+        return f"{self.mean:z,.{digits}f} ± {half:,.{digits}f}"
 
 
 def with_interval(name: str, estimate: Estimate | None) -> dict[str, Any]:

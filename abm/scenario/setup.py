@@ -225,7 +225,7 @@ class Setup:
         notes += tariffs.notes(self.scenario, self.tariff, self.signals.recording)
         notes += connections.notes(self.households)
         notes += size_warning(self.scenario, self.households)
-        notes += devices_note(self.scenario.devices)
+        notes += devices_note(self.scenario.devices, self.scenario.feeder.source)
         if not self.units.has_currency:
             notes.append(
                 "At a voltage weight of 1 energy is free, so nothing has a currency value."

@@ -132,7 +132,7 @@ def apply(tables: dict[str, Any], changes: Mapping[str, Any] | Iterable[str]) ->
     return anchored(tables, Path.cwd())
 
 
-def devices_note(devices: Mapping[str, Device]) -> list[str]:
+def devices_note(devices: Mapping[str, Device], feeder: object) -> list[str]:
     """Say what became of the paper's batteries, which --set keeps and a file's [devices] drop."""
     others = listing(name for name, device in devices.items() if device.kind != "battery")
     if others and devices.get("battery") == Battery():
@@ -140,7 +140,7 @@ def devices_note(devices: Mapping[str, Device]) -> list[str]:
             f"Every household keeps the paper's battery beside {others}, since --set adds to the "
             "devices that a scenario has. `--set devices.battery=` removes it."
         ]
-    if all(device.kind != "battery" for device in devices.values()):
+    if feeder == "case18" and all(device.kind != "battery" for device in devices.values()):
         return [
             f"No household has a battery: a scenario that lists its devices ({others or 'none'}) "
             "has only those. `[devices.battery]` in its file adds the paper's."

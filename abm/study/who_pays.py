@@ -14,6 +14,7 @@ from abm.study.simulation import Simulation
 _THIRDS = {"use": ("low", "middle", "high"), "place": ("near", "middle", "far")}
 _LEAST_MONTH = 0.5  # A month counts towards the variation if this much of it was simulated.
 _CENT = 0.005
+_LEAST_SPREAD = 0.25  # Less in use is only from dividing each bus's load among whole homes.
 
 
 def homes_table(setup: Setup) -> pd.DataFrame:
@@ -35,6 +36,8 @@ def groups_of(setup: Setup) -> dict[tuple[str, str], np.ndarray]:
     groups = {("owns", "nothing"): homes.device_counts + np.zeros(len(homes)) == 0}
     groups |= {("owns", name): owns > 0 for name, owns in homes.owns.items()}
     names = {**_THIRDS, "phase": sorted(set(table["phase"])) if "phase" in table else ()}
+    if homes.demand_kw.max() < (1 + _LEAST_SPREAD) * homes.demand_kw.min():
+        del names["use"]
     for kind, own in names.items():
         groups |= {(kind, name): (table[kind] == name).to_numpy() for name in own}
     return {

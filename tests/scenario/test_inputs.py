@@ -134,4 +134,5 @@ def test_run_says_whether_the_papers_batteries_stayed(tmp_path):
     for alone in (abm.Scenario.load(tmp_path / "a.toml"), added.changed(["devices.battery="])):
         assert list(alone.devices) == ["ev"]
         assert "No household has a battery" in " ".join(alone.setup.notes)
-    assert "batter" not in " ".join(abm.Scenario().setup.notes)
+    for expected in (abm.Scenario(), alone.changed({"feeder.source": "case33bw"})):
+        assert "batter" not in " ".join(expected.setup.notes)

@@ -14,8 +14,10 @@ from scipy import stats
 
 import abm
 from abm.common import plotting
+from abm.common.estimate import Estimate
 from abm.study.figures import limits as figures
-from abm.study.findings import confidence, findings_of, ranking
+from abm.study.figures.feeder_map import by_bus
+from abm.study.findings import confidence, costs, findings_of, ranking
 from abm.study.findings.limits import Grade, Standing, time_of_day
 from abm.study.findings.parts import QUESTIONS
 from abm.study.simulation import real_gain, simulate
@@ -68,6 +70,41 @@ def test_an_overloaded_feeder_is_the_headline_and_money_comes_before_model_units
         with Image.open(f"run/{name}.png") as image:
             assert image.width <= 1280 and image.height <= 720
     assert not [each for each in recwarn if "layout" in str(each.message)]
+
+
+def test_with_no_car_nothing_changes_and_nothing_is_said_twice(lane, cli):
+    said = cli("run", "lane.toml", "--without", "ev", "--set=devices.ev.share=0").out
+    assert "holds under flat in all 120 hours" in said
+    assert "cost neither more nor less than under flat without ev.\n" in said
+    assert "flat, no control" not in said and "Saving" not in said and "0.00 USD" not in said
+    assert "No breach in 5 days shows only that fewer than 53 days in 100 have one" in said
+
+
+def test_bills_below_the_cost_are_put_down_to_the_voltage_weight(lane, cli):
+    said = cli("run", "lane.toml", "--set=market.tariff=nodal", "--json").json
+    run = said["simulation"]
+    assert run["collected"] >= 0 and not costs.paid_for_voltage(said, run)
+    (line,) = costs.paid_for_voltage(said, run | {"collected": -50})
+    assert line.startswith("The bills fall 50.00 USD short")
+
+
+def test_a_comparison_is_read_in_a_minute_and_its_report_has_the_rest(lane, cli):
+    changes = "--set=training.discount=0.99", "--set=market.limits_kva.1=20"
+    said = cli("compare", "lane.toml", *changes, "--out=c").out
+    assert len(said.split()) < 700 and max(map(len, said.splitlines())) < 200
+    assert said.count("The longest breach") == 1 and "Linear" not in said
+    assert Path("c/report.html").read_text("utf-8").count("The longest breach") == 5
+    assert "put off load even on a flat rate" in said
+    # The flat rate is three times the wholesale price.
+    assert re.search(r"flat [\d.]+ USD more\.\nTo make each collect its cost", said)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "words"),
+    [((36882.2, 26399, 47365), "36,882 ± 10,483"), ((36882.2, np.nan, np.nan), "36,882")],
+)
+def test_a_large_estimate_has_separators_and_no_exponent(estimate, words):
+    assert str(Estimate(*estimate)) == words
 
 
 def test_a_device_that_is_not_there_is_refused_before_training(lane, cli):
@@ -134,8 +171,9 @@ def test_no_ranking_hides_a_broken_limit_or_an_unfinished_training(drawn):
     ranks, _, unsettled = best.partition("NOT converge")
     for one in everyone:
         if one.standing.is_broken:
-            assert one.standing.words in listed
-            assert one.name not in ranks.removesuffix("Training did ") or one.standing.words in best
+            assert re.search(f"Limits break under .*{one.name}", listed)
+            for line in ranks.removesuffix("Training did ").splitlines():
+                assert one.name not in line or one.standing.words in line or "each breaks" in line
         assert (one.name in unsettled) == (not one.converged)
 
 
@@ -145,6 +183,7 @@ def test_no_ranking_hides_a_broken_limit_or_an_unfinished_training(drawn):
         ({22: 5, 23: 2, 0: 3}, "always between 22:00 and 01:00"),
         ({23: 9, 12: 1}, "mostly between 23:00 and 24:00"),
         ({0: 3, 8: 4, 16: 3}, "at many times of day, most often from 08:00"),
+        ({0: 4, 8: 4, 16: 3}, "at many times of day"),
     ],
 )
 def test_the_time_of_the_breaches(hours, words):
@@ -172,7 +211,7 @@ def test_the_figures_and_the_interval_have_the_numbers_of_the_tables(lane, tmp_p
     hours, values = figures.worst_first(run, "loading_max")
     assert hours[values > 1].max() == (loading > 1).sum() == run.limits["broken_steps"]
     assert run.limits["longest"]["steps"] == 2
-    assert figures.by_bus(run).loc[1, ["loading", "low_voltage"]].tolist() == pytest.approx(
+    assert by_bus(run).loc[1, ["loading", "low_voltage"]].tolist() == pytest.approx(
         [loading.max(), nodes["v_ac"].min()]
     )
     other = simulate(scenario.changed({"devices.ev.trip_spread": 0.5}), None)

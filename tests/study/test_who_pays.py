@@ -90,6 +90,12 @@ def test_a_comparison_says_who_pays(lane, cli):
     assert cli("report", "c").code == 0
 
 
+@pytest.mark.parametrize(("kw", "has_groups"), [(1.9, False), (1, True)])
+def test_homes_that_use_about_the_same_are_not_grouped_by_use(lane, tmp_path, kw, has_groups):
+    (tmp_path / "lines.csv").write_text(LINES.replace("0.1,1,0", f"0.1,{kw},0"))
+    assert any(kind == "use" for kind, _ in who_pays.groups_of(lane.setup)) == has_groups
+
+
 def test_recovery_needs_a_currency(lane):
     with pytest.raises(abm.InputError, match=r"market\.recovery needs money"):
         _ = lane.changed({"market.voltage_weight": 1}).setup

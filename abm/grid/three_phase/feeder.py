@@ -4,7 +4,7 @@ A *node* is one conductor at one bus, and the index `EARTH` stands for the earth
 constant power between two nodes. A *connection* is one load: one leg or several.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -212,29 +212,6 @@ class ThreePhaseFeeder(BusTree):
             tangent = kvar[mine] / np.where(kw[mine] == 0, np.inf, kw[mine])
             kw[mine], kvar[mine] = real, real * tangent if shape.reactive is None else reactive
         return kw, kvar
-
-    def by_leg(self) -> "ThreePhaseFeeder":
-        """The same feeder with a connection for each leg, so that each phase has its own price."""
-        loads, legs = self.connections, self.legs
-        owner = legs.connection
-        names = tuple(
-            loads.names[load] + ("" if share == 1 else f".{phases}")
-            for load, share, phases in zip(owner, legs.share, legs.phases, strict=True)
-        )
-        # A shape in kW is for the whole load, so a leg needs its part of it.
-        shapes, shape = list(self.shapes), loads.shape[owner]
-        for leg in np.flatnonzero((shape >= 0) & (legs.share != 1)):
-            if (whole := shapes[shape[leg]]).actual:
-                reactive = None if whole.reactive is None else whole.reactive * legs.share[leg]
-                shapes.append(replace(whole, real=whole.real * legs.share[leg], reactive=reactive))
-                shape[leg] = len(shapes) - 1
-        kw, kvar = loads.kw[owner] * legs.share, loads.kvar[owner] * legs.share
-        return replace(
-            self,
-            connections=Connections(names, loads.bus[owner], legs.phases, kw, kvar, shape),
-            legs=replace(legs, connection=np.arange(len(owner)), share=np.ones(len(owner))),
-            shapes=tuple(shapes),
-        )
 
     def __repr__(self) -> str:
         return (

@@ -78,26 +78,29 @@ def _around_the_worst(result: Simulation) -> slice:
 def prosumers(result: Simulation) -> Figure:
     """Loads and prices of three prosumers over four days, as in the paper's second figure."""
     setup, units = result.setup, result.setup.units
-    figure, (real, reactive, price) = new_figure(3, size=(WIDTH, HEIGHT + 0.4), sharex=True)
+    has_reactive = bool(result.sample[["q_pu", "demand_kvar", "price_q"]].any(axis=None))
+    figure, axes = new_figure(2 + has_reactive, size=(WIDTH, HEIGHT + 0.4), sharex=True)
+    *loads, price = axes
     scale, unit = power_unit(units, result.sample["p_pu"].abs().max() * units.base_kw)
+    kinds = ("Real", "p_pu", "demand_kw", "W"), ("Reactive", "q_pu", "demand_kvar", "var")
     for colour, (name, own) in zip(
         SERIES, result.sample.groupby("prosumer", sort=False), strict=False
     ):
         days, label = own["step"] / setup.steps_per_day, literal(f"Prosumer {name}")
-        for axis, load, demand in ((real, "p_pu", "demand_kw"), (reactive, "q_pu", "demand_kvar")):
+        for axis, (kind, load, demand, symbol) in zip(loads, kinds, strict=False):
             fixed = own[demand] / units.base_kw
             axis.plot(days, (own[load] - fixed) * scale, color=colour, lw=1.3, label=label)
             axis.plot(days, fixed * scale, color=colour, lw=1, ls="--")
+            axis.set_ylabel(f"{kind} load ({unit}{symbol})")
         price.plot(days, price_in_money(units, own["price_p"]), color=colour, lw=1.3)
-        price.plot(days, price_in_money(units, own["price_q"]), color=colour, lw=1, ls="--")
+        if has_reactive:
+            price.plot(days, price_in_money(units, own["price_q"]), color=colour, lw=1, ls="--")
     lmp = lmp_in_money(units, result.steps["lmp"][: len(days)])
     price.plot(days, lmp, color="black", lw=0.8, label="Wholesale price")
-    keys = ("Devices", "Inelastic demand"), ("Devices", "Inelastic demand"), ("Real", "Reactive")
-    for axis, (solid, dashed) in zip((real, reactive, price), keys, strict=True):
-        axis.plot([], [], color=GREY, label=solid)
-        axis.plot([], [], color=GREY, ls="--", label=dashed)
+    keys = {loads[0]: ("Devices", "Inelastic demand"), price: ("Real", "Reactive") * has_reactive}
+    for axis, labels in keys.items():
+        for text, line in zip(labels, ("-", "--"), strict=False):
+            axis.plot([], [], color=GREY, ls=line, label=text)
         legend_above(axis)
-    real.set_ylabel(f"Real load ({unit}W)")
-    reactive.set_ylabel(f"Reactive load ({unit}var)")
     price.set(ylabel=f"Price ({price_unit(units)})", xlabel="Day")
     return figure

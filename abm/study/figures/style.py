@@ -1,12 +1,13 @@
 """What the figures share: how a market is drawn, legends and units."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from abm.common.plotting import LIMIT, UNCONTROLLED, WITHOUT_DEVICES, literal
+from abm.common.plotting import LIMIT, UNCONTROLLED, WITHOUT_DEVICES, literal, new_figure
 from abm.market.units import Units
 from abm.study.simulated import Simulation
 
@@ -73,3 +74,10 @@ def lmp_in_money(units: Units, lmp: Any) -> Any:
 
 def price_unit(units: Units) -> str:
     return literal(f"{units.currency}/MWh") if units.has_currency else "model units"
+
+
+def panels(count: int, columns: int, height: float, **shared: Any) -> tuple[Figure, list[Any]]:
+    figure, axes = new_figure(math.ceil(count / columns), columns, (WIDTH, height), **shared)
+    for axis in axes[count:]:
+        axis.remove()
+    return figure, axes[:count]

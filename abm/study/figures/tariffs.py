@@ -88,5 +88,5 @@ def _hours_broken(axis: Any, summary: Summary, markets: Sequence[Drawn]) -> None
 
 def _beside(axis: Any, x: float, y: float, text: str, is_warning: bool) -> None:
     look = {"size": 9, "va": "center", "color": BROKEN if is_warning else "black"}
-    box = {"color": "white", "pad": 0.5, "alpha": 0.85}
+    box = {"color": "white", "pad": 1.5}
     axis.annotate(text, (x, y), (4, 0), textcoords="offset points", bbox=box, **look)

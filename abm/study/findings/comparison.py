@@ -2,7 +2,16 @@
 
 from abm.study.findings import confidence, costs, limits, parts, ranking, totals, who_pays, without
 from abm.study.findings.limits import Grade
-from abm.study.findings.parts import Findings, Summary, Table, Topic, amount, estimate, joined
+from abm.study.findings.parts import (
+    Findings,
+    Summary,
+    Table,
+    Topic,
+    amount,
+    estimate,
+    joined,
+    paragraph,
+)
 from abm.study.findings.ranking import Candidate
 
 _TRAINING = {True: "converged", False: "NOT converged", None: "not tested"}
@@ -25,10 +34,21 @@ def findings(summary: Summary) -> Findings:
         _confidence(summary, rows),
         _in_model_units(summary, rows),
     ]
-    checks = [parts.ac_check(row, f" ({name})") for name, row in rows.items()]
-    if all(row["ac_failures"] == 0 for row in rows.values()):
-        checks = ["AC check: every step has a solution under every tariff."]
+    checks = [_ac_check(rows)]
     return Findings([parts.market(summary)], (), (), checks, parts.notes(summary), topics)
+
+
+def _ac_check(rows: totals.Runs) -> str:
+    first = next(iter(rows.values()))
+    if first["ac_failures"] is None:
+        return parts.ac_check(first)
+    failing = [f"{n:,} under {name}" for name, row in rows.items() if (n := row["ac_failures"])]
+    if not failing:
+        return "AC check: every step has a solution under every tariff."
+    return (
+        f"AC check: of {first['steps']:,} steps, those with no solution are {joined(failing)}.\n"
+        "The real feeder could not carry those loads, though the model prices them."
+    )
 
 
 def baseline_tariff(summary: Summary) -> str:
@@ -51,35 +71,47 @@ def _holds(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
     def by_breaches(one: Candidate) -> tuple[int, int]:
         return one.standing.grade, rows[one.name].get("limits", {}).get("broken_steps") or 0
 
-    ranked, sentences = sorted(candidates(summary, "welfare_gain"), key=by_breaches), []
-    if held := [one for one in ranked if not one.standing.is_broken]:
-        names = joined(one.name for one in held)
-        sentences.append(f"Over {parts.period(summary)} it {held[0].standing.words} under {names}.")
-    else:
-        sentences.append(f"Over {parts.period(summary)} it breaks a limit under every tariff.")
-    lines = []
-    for one in ranked[len(held) :]:
+    ranked = sorted(candidates(summary, "welfare_gain"), key=by_breaches)
+    held = [one for one in ranked if not one.standing.is_broken]
+    broken, over = ranked[len(held) :], f"Over {parts.period(summary)} it"
+    first = [f"{over} breaks a limit under every tariff."]
+    if held:
+        first = [f"{over} {held[0].standing.words} under {joined(one.name for one in held)}."]
+    first += _breaches(summary, rows, broken)
+    deepest = max(rows, key=lambda name: limits.depth(rows[name]))
+    if limits.depth(rows[deepest]):
+        first.append(f"Worst, under {deepest}: {limits.worst_elements(rows[deepest]['limits'])}.")
+    if not next(iter(rows.values())).get("limits", {}).get("rated", True):
+        first.append("The branches are not rated.")
+    first += without.holds(summary) + limits.frozen_taps(summary, rows.values())
+    idle = limits.standing(summary, summary["baseline"]).words
+    lines: list[str] = []
+    details = [f"With no control under {baseline_tariff(summary)}, it {idle}."]
+    for one in broken:
         row = rows[one.name]
-        risk = ", within the accepted risk" * (one.standing.grade == Grade.WITHIN_RISK)
-        sentences.append(f"Under {one.name} it {one.standing.words}{risk}.")
         if row.get("limits", {}).get("broken_steps"):
-            worst = limits.worst_elements(row["limits"]) or "that the power flow has no solution"
-            times = limits.timing(row["limits"])
-            lines.append(" ".join([f"Under {one.name} the worst is {worst}.", *times]))
+            own = lines if one.name == deepest else details
+            own += limits.timing(row["limits"], f" under {one.name}")
         if (solver := row.get("solver_limits")) and solver["priced"]:
             lines += limits.solver(solver, one.name)
-    name = max(rows, key=lambda name: limits.depth(rows[name]))
-    if limits.depth(rows[name]):
-        worst = limits.worst_elements(rows[name]["limits"])
-        sentences.append(f"The deepest breach is under {name}: {worst}.")
-    if not next(iter(rows.values())).get("limits", {}).get("rated", True):
-        sentences.append("The branches are not rated.")
-    sentences += limits.frozen_taps(summary, rows.values())
-    idle = limits.standing(summary, summary["baseline"]).words
-    lines.append(f"With no control under {baseline_tariff(summary)}, it {idle}.")
-    lines += without.holds(summary) + limits.advice(summary, list(rows.values()))
-    tables = [totals.feeder_table(summary, columns), *limits.worst_table(dict(rows))]
-    return Topic(parts.HOLDS, [" ".join(sentences), *lines], tables, len(held) < len(ranked))
+    priced = [row for name, row in rows.items() if name in limits.NODAL]
+    lines += limits.advice(summary, list(rows.values())) or limits.advice(summary, priced)
+    tables = [*totals.feeder_tables(summary, columns), *limits.worst_table(dict(rows))]
+    return Topic(parts.HOLDS, [paragraph(*first), *lines], tables, bool(broken), details)
+
+
+def _breaches(summary: Summary, rows: totals.Runs, broken: list[Candidate]) -> list[str]:
+    """Tariffs of one grade share a sentence, if the simulated hours say all of it."""
+    lines, counted = [], dict[Grade, list[str]]()
+    for one in broken:
+        own = rows[one.name].get("limits", {})
+        if own.get("broken_steps") and one.standing == limits.standing(summary, rows[one.name]):
+            hours = f"{limits.duration(own)} under {one.name} ({limits.share(own['broken_share'])})"
+            counted.setdefault(one.standing.grade, []).append(hours)
+        else:
+            lines.append(f"Under {one.name} it {one.standing.words}.")
+    risk = {Grade.WITHIN_RISK: ", within the accepted risk", Grade.BREAKS: ""}
+    return [f"It breaks a limit in {joined(own)}{risk[g]}." for g, own in counted.items()] + lines
 
 
 def _cost(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
@@ -89,10 +121,13 @@ def _cost(summary: Summary, rows: totals.Runs, columns: totals.Runs) -> Topic:
     ranked = ranking.in_order(candidates(summary, "gain_per_day"))
     against = f"no control under {baseline_tariff(summary)}"
     lines = [
-        f"{costs.whole(summary, summary['baseline'])} with {against}. "
-        + ranking.best(ranked, lambda gain: f"{parts.money(gain, summary)} a day", "that"),
+        paragraph(
+            f"{costs.whole(summary, summary['baseline'])} with {against}.",
+            ranking.best(ranked, lambda gain: f"{parts.money(gain, summary)} a day", "that"),
+        ),
         *without.cost(summary, first),
         *costs.caveats(summary, columns.values()),
+        *costs.discounted(summary),
     ]
     cells = [
         [
@@ -118,14 +153,15 @@ def _who_pays(summary: Summary, rows: totals.Runs) -> Topic:
         if summary["tariffs"][0] not in billed:
             return Topic(parts.WHO_PAYS, [f"{left_out} Put a tariff that holds first."])
         rest = _who_pays({**summary, "tariffs": billed}, {row["tariff"]: row for row in billed})
-        return rest._replace(lines=[f"{rest.lines[0]} {left_out}", *rest.lines[1:]])
+        return rest._replace(lines=[paragraph(rest.lines[0], left_out), *rest.lines[1:]])
     first, *others = rows.values()
     more = [
         line for name, row in rows.items() for line in costs.deficit(summary, row, f" under {name}")
     ]
     more += without.who_pays(summary)
     if "who_pays" in first:
-        return Topic(parts.WHO_PAYS, who_pays.answer(summary) + more, who_pays.tables(summary))
+        lines, details = [who_pays.answer(summary), *more], who_pays.details(summary)
+        return Topic(parts.WHO_PAYS, lines, who_pays.tables(summary), False, details)
     if not others:
         return Topic(parts.WHO_PAYS, ["bills.csv has each prosumer's bill.", *more])
     counts = joined(f"{sum(r['paying_more'].values()):,} under {r['tariff']}" for r in others)
@@ -161,7 +197,7 @@ def _confidence(summary: Summary, rows: totals.Runs) -> Topic:
             f"{shares}. The accepted risk is {limits.share(summary['limit_risk'])}."
         )
     lines += [confidence.ONE_DRAW] * bool(lines)
-    return Topic(parts.CONFIDENCE, [" ".join(first), *lines], (), False in states.values())
+    return Topic(parts.CONFIDENCE, [paragraph(*first), *lines], (), False in states.values())
 
 
 def _leads(summary: Summary, leader: str) -> list[str]:
@@ -175,14 +211,14 @@ def _leads(summary: Summary, leader: str) -> list[str]:
         if pair["gain_per_day_interval"][0] <= 0 <= pair["gain_per_day_interval"][1]
     ]
     if close:
-        return [f"The difference in gain between {leader} and {joined(close)} may be chance."]
+        return [f"The gain of {leader} may differ only by chance from that of {joined(close)}."]
     return [f"The gain of {leader} differs from all the others by more than chance."] * bool(pairs)
 
 
 def _in_model_units(summary: Summary, rows: totals.Runs) -> Topic:
     ranked = ranking.in_order(candidates(summary, "welfare_gain"))
     gains = ranking.listed(ranked, parts.number)
-    line = f"Welfare gain over no control under {baseline_tariff(summary)}: {gains}."
+    line = f"Welfare gain over no control under {baseline_tariff(summary)}: {gains}"
     table = Table(
         f"Welfare gain, with the 95% interval of {summary['rollouts']:,} rollouts",
         ["Tariff", "Limits", "Gain", "Solved by", "Training"],

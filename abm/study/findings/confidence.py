@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping
 
 from abm.study.findings import parts
-from abm.study.findings.limits import share
+from abm.study.findings.limits import beyond, share
 from abm.study.findings.parts import Summary, joined, money, plural
 
 CURE = "Raise training.rounds or training.iterations."
 ONE_DRAW = (
-    "The intervals cover chance from day to day, for these homes and owners. They do not cover "
-    "other seasons, other owners (households.placement) or errors in the inputs."
+    "Intervals (±) are 95%. They cover chance from day to day, not other seasons, other owners "
+    "(households.placement) or wrong inputs."
 )
 
 
@@ -52,21 +52,22 @@ def days_broken(summary: Summary, run: Summary, whose: str = "") -> list[str]:
     high = betaincinv(broken + 1, days - broken, 0.975) if broken < days else 1.0
     if not broken:
         return [
-            f"With no breach{whose} in {plural(days, 'day')}, up to {share(high)} of such days may "
-            "still have one (95% interval)."
+            f"No breach{whose} in {plural(days, 'day')} shows only that fewer than "
+            f"{math.floor(100 * high) + 1} days in 100 have one (95% interval)."
         ]
     low = betaincinv(broken, days - broken + 1, 0.025)
-    return [f"{share(low)} to {share(high)} of such days have a breach{whose} (95% interval)."]
+    return [f"Expect a breach{whose} on {share(low)} to {share(high)} of such days (95% interval)."]
 
 
 def validation(limits: Summary | None) -> list[str]:
     """The solver's count, on draws that it did not train on."""
     if not limits:
         return []
+    worst = "; ".join(f"{beyond(row)} at {row['element']}" for row in limits["worst"])
     return [
         f"On {limits['steps']:,} steps of other days, {share(limits['broken_share'])} break a "
         f"limit, {'within' if limits['held'] else 'beyond'} the accepted risk of "
-        f"{share(limits['risk'])}."
+        f"{share(limits['risk'])}." + f"\nWorst there: {worst}." * bool(worst)
     ]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from abm.study.findings import parts
+from abm.study.findings.limits import NODAL
 from abm.study.findings.parts import Summary, money
 from abm.study.findings.totals import total_cost
 
@@ -18,8 +19,8 @@ def of_run(summary: Summary, run: Summary, baseline: str) -> list[str]:
     against = f"That is {change} {'less' if gain > 0 else 'more'} than with {baseline}"
     if round(gain * days, 2) == 0:
         against = f"That is the same as with {baseline}"
-    unreal = " The feeder cannot carry all of these loads." * bool(run["limits"]["unsolved_steps"])
-    return [f"{whole(summary, run)}. {against}.{unreal}"]
+    unreal = "The feeder cannot carry all of these loads." * bool(run["limits"]["unsolved_steps"])
+    return [parts.paragraph(f"{whole(summary, run)}.", f"{against}.", unreal)]
 
 
 def whole(summary: Summary, run: Summary) -> str:
@@ -49,7 +50,17 @@ def caveats(summary: Summary, runs: Iterable[Summary]) -> list[str]:
             "Steps with no AC solution are counted as if their loads could flow, with the "
             f"{parts.model_name(summary).lower()} model's losses."
         )
-    return [" ".join(lines)] * bool(lines)
+    return lines
+
+
+def discounted(summary: Summary) -> list[str]:
+    """Load that can wait is put off under any tariff, which the gains in money then count."""
+    if summary.get("long_run") is not False or not {"ev", "heat_pump"} & set(summary["devices"]):
+        return []
+    return [
+        "These homes discount the future, so they put off load even on a flat rate. To compare "
+        "tariffs alone: --set training.discount=1"
+    ]
 
 
 def deficit(summary: Summary, run: Summary, whose: str = "") -> list[str]:
@@ -62,6 +73,19 @@ def deficit(summary: Summary, run: Summary, whose: str = "") -> list[str]:
     return [
         f"The bills{whose} fall {money(-run['dso_surplus'], summary)} short of the "
         f"{parts.rounded(cost)} that energy and losses cost."
+    ]
+
+
+def paid_for_voltage(summary: Summary, run: Summary) -> list[str]:
+    """Energy and marginal losses cover the cost, so a deficit comes from the voltage term."""
+    is_nodal = summary.get("cost") == "paper" and summary["tariff"] in NODAL
+    if not is_nodal or run.get("collected") is None or not run["has_true_bills"]:
+        return []
+    if run["collected"] > -_LARGE_DEFICIT * abs(run["real_cost"]):
+        return []
+    return [
+        f"The bills fall {money(-run['collected'], summary)} short of the cost of energy and "
+        "losses: the voltage weight pays prosumers for evening out the voltages."
     ]
 
 

@@ -42,7 +42,7 @@ def _holds(summary: Summary, rows: list[Summary]) -> Topic:
         searches = row["by_placement"]
         if count := sum(search["breaks_with_none"] for search in searches):
             first += (
-                f" Under {row['tariff']} the feeder breaks its limits with no {device} at all, in "
+                f"\nUnder {row['tariff']} the feeder breaks its limits with no {device} at all, in "
                 f"{count} of {parts.plural(len(searches), 'placement')}."
             )
         if failure := row["first_failure"]:
@@ -55,11 +55,12 @@ def _holds(summary: Summary, rows: list[Summary]) -> Topic:
                 f"{limits.time_of_day(failure['by_hour'])}. Worst: {what}."
             )
     if not summary["rated"]:
-        first += " No branch is rated, so only voltages bind. market.limits_kva rates some."
+        first += "\nNo branch is rated, so only voltages bind. market.limits_kva rates some."
+    placements = parts.plural(summary["placements"], "placement")
     table = Table(
-        f"Hosting capacity: the median and the range of {summary['placements']} placements",
+        f"Hosting capacity: the median and the range of {placements}",
         ["Tariff", "Capacity", "Range", "What binds"],
-        [[row["tariff"], f"{row['capacity']:.0%}", _range(row), _binding(row)] for row in rows],
+        [[row["tariff"], _capacity(row), _range(row), _binding(row)] for row in rows],
     )
     return Topic(parts.HOLDS, [first, *lines], [table], rows[-1]["capacity"] < 1)
 
@@ -73,7 +74,7 @@ def _capacity(row: Summary) -> str:
 
 def _range(row: Summary) -> str:
     if row["lowest"] == row["highest"]:
-        return f"always {row['lowest']:.0%}"
+        return f"always {_capacity(row)}"
     return f"{row['lowest']:.0%} to {row['highest']:.0%}"
 
 
@@ -115,7 +116,7 @@ def _in_money(summary: Summary, rows: list[Summary]) -> list[Topic]:
     bills = [f"of {who} is {joined(own)}" for who, own in groups.items() if own]
     pays = [f"At that capacity, the mean bill over those days {'. That '.join(bills)}."]
     pays[0] += "".join(
-        f" Under {row['tariff']} the bills are {own['bills'] / own['total_cost']:,.0f} times the "
+        f"\nUnder {row['tariff']} the bills are {own['bills'] / own['total_cost']:,.0f} times the "
         "cost: so near its limits, scarcity prices are extreme."
         for row in held
         if row["at_capacity"]["scarcity_priced"]
@@ -150,7 +151,7 @@ def _confidence(summary: Summary, rows: list[Summary]) -> Topic:
     ]
     converged = _converged(rows)
     lines = [
-        " ".join([confidence.convergence(converged), spread, *failures[:1]]),
+        parts.paragraph(confidence.convergence(converged), spread, *failures[:1]),
         *failures[1:],
         f"Each search ends within {summary['resolution']:.0%} of the homes, or one home.",
     ]

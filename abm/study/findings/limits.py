@@ -12,8 +12,13 @@ KINDS = {
     "high_voltage": "high voltage",
     "collapse": "no AC solution",
 }
+NODAL = "nodal", "externality"
+"""The tariffs that pass on the network's own prices."""
 _LARGE_CHARGES = 0.05
 _START_MINUTES = 60
+_ARTEFACT = (
+    "\nThe worst is in the first hour, when all devices start at once. It may be an artefact."
+)
 _MOSTLY, _LONGEST_WINDOW = 0.8, 10  # A share of the broken steps, within so many hours of the day.
 
 
@@ -85,11 +90,11 @@ def verdict(summary: Summary, whose: str = "") -> list[str]:
     limits = summary["limits"]
     if limits["broken_share"] is None:
         return [f"Limits{whose} were not checked, since ac.engine is off."]
-    unrated = "" if limits["rated"] else " The branches are not rated."
+    unrated = "" if limits["rated"] else "\nThe branches are not rated."
     whole = duration(limits, limits["steps"])
     if not limits["broken_steps"]:
         closest = "; ".join(f"{value(row)} at {row['element']}" for row in _firsts(limits))
-        return [f"The feeder holds{whose} in all {whole}, in AC. Closest: {closest}.{unrated}"]
+        return [f"The feeder holds{whose} in all {whole}, in AC.\nClosest: {closest}.{unrated}"]
     causes = [
         f"{duration(limits, limits[key]).split()[0]} {words}"
         for key, words in (
@@ -99,7 +104,7 @@ def verdict(summary: Summary, whose: str = "") -> list[str]:
         )
         if limits[key]
     ]
-    worst = f" Worst: {named}." if (named := worst_elements(limits)) else ""
+    worst = f"\nWorst: {named}." if (named := worst_elements(limits)) else ""
     return [
         f"The feeder breaks a limit{whose} in {duration(limits).split()[0]} of {whole} "
         f"({share(limits['broken_share'])}): {', '.join(causes)}.{worst}{unrated}"
@@ -127,7 +132,7 @@ def _firsts(limits: Summary) -> list[Summary]:
     return [row for row in limits["worst"] if firsts[row["kind"]] is row]
 
 
-def timing(limits: Summary) -> list[str]:
+def timing(limits: Summary, whose: str = "") -> list[str]:
     if not (longest := limits.get("longest")) or limits["broken_steps"] < 2:
         return []
     at_start = any(
@@ -135,11 +140,9 @@ def timing(limits: Summary) -> list[str]:
         for row in _firsts(limits)
     )
     return [
-        f"Limits break on {plural(limits['broken_days'], 'day')}, "
+        f"Limits break{whose} on {plural(limits['broken_days'], 'day')}, "
         f"{time_of_day(limits['by_hour'])}. The longest breach lasts "
-        f"{duration(limits, longest['steps'])}, from {when(longest)}."
-        + " The worst is in the first hour, when all devices start at once, and may be an artefact."
-        * at_start
+        f"{duration(limits, longest['steps'])}, from {when(longest)}." + _ARTEFACT * at_start
     ]
 
 
@@ -150,6 +153,8 @@ def time_of_day(by_hour: list[int]) -> str:
         if (most := max(sums)) >= _MOSTLY * sum(by_hour):
             start, often = sums.index(most), "always" if most == sum(by_hour) else "mostly"
             return f"{often} between {start:02d}:00 and {(start + length - 1) % 24 + 1:02d}:00"
+    if by_hour.count(max(by_hour)) > 1:
+        return "at many times of day"
     return f"at many times of day, most often from {by_hour.index(max(by_hour)):02d}:00"
 
 
@@ -171,18 +176,18 @@ def solver(limits: Summary | None, tariff: str) -> list[str]:
     """Why the search for scarcity prices did not hold the limits."""
     if not limits or limits["held"]:
         return []
+    if not limits["priced"]:
+        return [
+            f"The {tariff} tariff passes on no scarcity price. For one that does: "
+            "--set market.tariff=externality"
+        ]
     found = f"{share(limits['broken_share'])} of {limits['steps']:,} steps of other days break one"
     causes = [f"{row['element']} reaches {beyond(row)}" for row in limits["worst"]]
     if limits["unsolved_share"]:
         causes.insert(0, f"{share(limits['unsolved_share'])} have no AC solution")
-    if not limits["priced"]:
-        return [
-            f"The {tariff} tariff passes on no scarcity price to hold the limits, and {found}: "
-            f"{'; '.join(causes)}. Try market.tariff=externality."
-        ]
     return [
-        f"NO policy was found that holds the limits under {tariff}, whatever the scarcity price: "
-        f"{found}; {'; '.join(causes)}. That is a search, not a proof. A capacity tariff, "
+        f"NO policy was found that holds the limits under {tariff}, whatever the scarcity price.\n"
+        f"{found}: {'; '.join(causes)}.\nThat is a search, not a proof. A capacity tariff, "
         "envelopes, more flexible devices or reinforcement may hold them."
     ]
 
@@ -195,7 +200,7 @@ def advice(summary: Summary, runs: list[Summary]) -> list[str]:
     keys = (
         "--set market.network=ac " * (summary.get("network") != "ac") + "--set market.cost=limits"
     )
-    if summary.get("tariff", "nodal") not in ("nodal", "externality"):
+    if summary.get("tariff", "nodal") not in NODAL:
         keys += " --set market.tariff=externality"
     if any(limits["unsolved_steps"] for limits in checked):
         return [f"These prices lead to loads that the real feeder cannot carry. To cure it: {keys}"]

@@ -25,6 +25,7 @@ METRICS = {
     "bills": Metric("All bills", _MONEY),
     "welfare_gain": Metric("Welfare gain", "model units", True),
     "share_of_equilibrium": Metric("Share of the equilibrium's gain", "", True),
+    "ac_v_min": Metric("Lowest voltage, in AC", "p.u.", True),
     "v_min": Metric("Lowest voltage, linear model", "p.u.", True),
     "peak_import_kw": Metric("Peak import", "kW", True),
     "losses_kwh": Metric("Losses", "kWh", True),

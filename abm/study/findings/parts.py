@@ -39,12 +39,14 @@ class Table(NamedTuple):
 
 
 class Topic(NamedTuple):
-    """The answer to one of the `QUESTIONS`. Its first line must be true when read alone."""
+    """The answer to one of the `QUESTIONS`. Its first entry must be true when read alone."""
 
     question: str
     lines: Sequence[str]
     tables: Sequence[Table] = ()
     is_warning: bool = False
+    details: Sequence[str] = ()
+    """Lines that the terminal leaves to the report."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,15 @@ def money(value: float | None, summary: Summary) -> str:
 
 
 def more_or_less(change: float, summary: Summary) -> str:
+    """To stand before "than"."""
+    if is_nothing(change, summary):
+        return "neither more nor less"
     return f"{money(abs(change), summary)} {'more' if change > 0 else 'less'}"
+
+
+def is_nothing(change: float, summary: Summary) -> bool:
+    """Whether it would be printed as zero."""
+    return money(abs(change), summary) == money(0, summary)
 
 
 def plural(count: float, noun: str) -> str:
@@ -98,6 +108,11 @@ def plural(count: float, noun: str) -> str:
 def joined(words: Iterable[str]) -> str:
     *others, last = words
     return f"{', '.join(others)} and {last}" if others else last
+
+
+def paragraph(*sentences: str) -> str:
+    """One entry of `Topic.lines`, with a line for each sentence."""
+    return "\n".join(filter(None, sentences))
 
 
 def period(summary: Summary) -> str:
@@ -117,6 +132,11 @@ def span(low: float | None, high: float | None) -> str:
     return "-" if low is None or high is None else f"{low:.3f}-{high:.3f}"
 
 
+def feeder_name(summary: Summary) -> str:
+    """pandapower names its networks by the functions that make them."""
+    return str(summary["feeder"]).removeprefix("create_")
+
+
 def market(summary: Summary) -> str:
     """One line on what was studied."""
     devices = ", ".join(f"{name}: {count:,}" for name, count in summary["devices"].items())
@@ -131,7 +151,7 @@ def market(summary: Summary) -> str:
         parts.append(f"limits of {low:g}-{high:g} p.u." if is_limits else f"{summary['cost']} cost")
     elif summary["kind"] not in ("tune", "reproduce"):
         parts.append(f"voltage weight {summary['voltage_weight']:g}")
-    return f"{summary['feeder']}: {', '.join(parts).removesuffix('.')}."
+    return f"{feeder_name(summary)}: {', '.join(parts).removesuffix('.')}."
 
 
 def model_name(summary: Summary) -> str:
@@ -150,7 +170,7 @@ def notes(summary: Summary) -> list[str]:
 def ac_check(totals: Summary, whose: str = "") -> str:
     """What the AC power flow made of a simulation."""
     failures, steps = totals["ac_failures"], totals["steps"]
-    voltages = f"voltages {span(totals['ac_v_min'], totals['ac_v_max'])} p.u."
+    voltages = f"bus voltages {span(totals['ac_v_min'], totals['ac_v_max'])} p.u."
     if failures is None:
         return f"AC check{whose}: off."
     if not failures:

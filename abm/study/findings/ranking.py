@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from abm.common.errors import listing
 from abm.study.findings.limits import Grade, Standing
+from abm.study.findings.parts import joined, paragraph
 
-_MOST_NAMED = 3
+_MOST_NAMED = 6
 
 
 class Candidate(NamedTuple):
@@ -14,12 +15,6 @@ class Candidate(NamedTuple):
     gain: float
     standing: Standing
     converged: bool | None
-
-    @property
-    def caveat(self) -> str:
-        """What must be said wherever it is ranked."""
-        words = [self.standing.words] * self.standing.is_broken
-        return "; ".join(words + ["training did NOT converge"] * (self.converged is False))
 
 
 def in_order(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -41,19 +36,33 @@ def best(candidates: Sequence[Candidate], amount: Callable[[float], str], agains
         text = f"None holds every limit. Within the accepted risk, {first.name} gains most: {gain}"
     else:
         text = f"None holds every limit. {first.name} gains most: {gain}"
-    text += f". It {first.standing.words}." if first.standing.is_broken else "."
-    above = [one for one in rest if one.gain > first.gain]
-    for one in sorted(above, key=lambda one: -one.gain)[:_MOST_NAMED]:
-        risk = ", within the accepted risk" * (one.standing.grade == Grade.WITHIN_RISK)
-        text += f" {one.name} gains more, {amount(one.gain)}, but {one.standing.words}{risk}."
+    lines = [text + (f". It {first.standing.words}." if first.standing.is_broken else ".")]
+    above = sorted((one for one in rest if one.gain > first.gain), key=lambda one: -one.gain)
+    for grade in Grade:
+        if own := [one for one in above if one.standing.grade == grade]:
+            lines.append(_gain_more(own, amount))
     if unsettled := [one.name for one in candidates if one.converged is False]:
-        text += f" Training did NOT converge for {listing(unsettled)}, so these may change."
-    return text
+        lines.append(f"Training did NOT converge for {listing(unsettled)}, so these may change.")
+    return paragraph(*lines)
+
+
+def _gain_more(alike: Sequence[Candidate], amount: Callable[[float], str]) -> str:
+    """Of some with one grade, the highest gain first."""
+    first, names = alike[0], [one.name for one in alike[:_MOST_NAMED]]
+    risk = ", within the accepted risk" * (first.standing.grade == Grade.WITHIN_RISK)
+    if len(alike) == 1:
+        return f"{first.name} gains more, {amount(first.gain)}, but {first.standing.words}{risk}."
+    names += [f"{len(alike) - len(names)} more"] * (len(alike) > len(names))
+    fault = f"breaks a limit{risk}" if first.standing.is_broken else first.standing.words
+    return f"{joined(names)} gain more, up to {amount(first.gain)}, but each {fault}."
 
 
 def listed(candidates: Sequence[Candidate], amount: Callable[[float], str]) -> str:
-    """All by gain alone, each with its caveat."""
+    """All by gain alone, and then what must be said wherever they are ranked."""
     by_gain = sorted(candidates, key=lambda one: -one.gain)
-    return ", ".join(
-        f"{one.name} {amount(one.gain)}{f' [{one.caveat}]' * bool(one.caveat)}" for one in by_gain
-    )
+    lines = [", ".join(f"{one.name} {amount(one.gain)}" for one in by_gain) + "."]
+    if broken := [one.name for one in by_gain if one.standing.is_broken]:
+        lines.append(f"Limits break under {joined(broken)}.")
+    if unsettled := [one.name for one in by_gain if one.converged is False]:
+        lines.append(f"Training did NOT converge under {joined(unsettled)}.")
+    return paragraph(*lines)

@@ -1,7 +1,16 @@
 """The findings of `run`, `train` and `simulate`."""
 
 from abm.study.findings import confidence, costs, limits, parts, totals, who_pays, without
-from abm.study.findings.parts import Findings, Summary, Table, Topic, amount, estimate, number
+from abm.study.findings.parts import (
+    Findings,
+    Summary,
+    Table,
+    Topic,
+    amount,
+    estimate,
+    number,
+    paragraph,
+)
 
 
 def findings(summary: Summary) -> Findings:
@@ -11,7 +20,9 @@ def findings(summary: Summary) -> Findings:
         topics = [Topic(parts.HOLDS, [unknown]), Topic(parts.CONFIDENCE, _training(summary))]
     else:
         tariff = summary["tariff"]
-        columns = {tariff: run, f"{tariff}, no control": summary["baseline"]}
+        columns = {tariff: run}
+        if not _is_as_uncontrolled(summary, run):
+            columns[f"{tariff}, no control"] = summary["baseline"]
         columns |= without.column(summary)
         topics = [
             _holds(summary, run, columns),
@@ -38,6 +49,17 @@ def findings(summary: Summary) -> Findings:
     return Findings([parts.market(summary)], (), certificate, checks, parts.notes(summary), topics)
 
 
+def _is_as_uncontrolled(summary: Summary, run: Summary) -> bool:
+    """As on a flat rate, where a car gains nothing by waiting. No control then adds nothing."""
+    idle, gain = summary["baseline"], summary.get("gain_per_day")
+    return (
+        gain is not None
+        and round(gain * summary["days"], 2) == 0
+        and all(round(run[k] - idle[k], 2) == 0 for k in ("import_kwh", "peak_import_kw"))
+        and run["limits"]["broken_steps"] == idle["limits"]["broken_steps"]
+    )
+
+
 def _validation(summary: Summary) -> Summary | None:
     """The solver's count, unless it is of the market that a stored policy came from."""
     record = summary["training"]
@@ -50,33 +72,35 @@ def _holds(summary: Summary, run: Summary, columns: totals.Runs) -> Topic:
         limits.standing(summary, run, validation),
         limits.standing(summary, summary["baseline"]),
     )
+    is_controlled = not _is_as_uncontrolled(summary, run)
     first, *rest = limits.holds(summary, run, f" under {tariff}")
     if own.grade == limits.Grade.WITHIN_RISK:
         rest.append(f"That is within the accepted risk of {limits.share(summary['limit_risk'])}.")
     if own.is_broken and not limits.standing(summary, run).is_broken:
-        first += f" But it {own.words}."
+        first += f"\nBut it {own.words}."
     lines = [
-        " ".join([first, *without.holds(summary), *limits.frozen_taps(summary, [run])]),
+        paragraph(first, *without.holds(summary), *limits.frozen_taps(summary, [run])),
         *rest,
-        f"With no control under {tariff}, it {idle.words}.",
+        *[f"With no control under {tariff}, it {idle.words}."] * is_controlled,
         *limits.solver(validation, tariff),
         *limits.advice(summary, [run]),
     ]
-    tables = [totals.feeder_table(summary, columns), *limits.worst_table({tariff: run})]
+    tables = [*totals.feeder_tables(summary, columns), *limits.worst_table({tariff: run})]
     return Topic(parts.HOLDS, lines, tables, own.is_broken)
 
 
 def _cost(summary: Summary, run: Summary, columns: totals.Runs) -> Topic:
     first = costs.of_run(summary, run, f"no control under {summary['tariff']}")
     lines = [
-        " ".join(first + without.cost(summary, run)),
+        paragraph(*first, *without.cost(summary, run)),
         *costs.caveats(summary, columns.values()),
     ]
     return Topic(parts.COST, lines, totals.cost_table(summary, columns))
 
 
 def _who_pays(summary: Summary, run: Summary) -> Topic:
-    lines = [*costs.deficit(summary, run), *who_pays.recovered(summary, run)]
+    lines = costs.deficit(summary, run) + costs.paid_for_voltage(summary, run)
+    lines += who_pays.recovered(summary, run)
     if "prosumers" not in summary:
         each = "abm simulate --policy on this folder gives each prosumer's bill."
         return Topic(parts.WHO_PAYS, [*who_pays.owners_and_others(summary, run), *lines, each])
@@ -86,7 +110,7 @@ def _who_pays(summary: Summary, run: Summary) -> Topic:
         if (idle := summary["baseline"])["has_true_bills"] and summary["gain_per_day"]:
             beyond = parts.more_or_less(idle["collected"], summary)
             lines[0] += f" With no control they collect {beyond}."
-    first = " ".join([_paid(summary, run), *without.who_pays(summary)])
+    first = paragraph(_paid(summary, run), *without.who_pays(summary))
     lines = [first, *lines, "bills.csv has each prosumer's bill."]
     return Topic(
         parts.WHO_PAYS,
@@ -102,7 +126,7 @@ def _paid(summary: Summary, run: Summary) -> str:
     paid = parts.money(sum(row["bill"] for row in rows), summary)
     line = f"Over {parts.period(summary)} the prosumers pay {paid}"
     if rows[0]["saving"] is None:
-        return f"{line}. With {baseline} the grid collapses, so there are no bills to compare."
+        return f"{line}.\nWith {baseline} the grid collapses, so there are no bills to compare."
     saved = sum(row["saving"] for row in rows)
     if round(saved, 2) == 0 and not any(round(row["saving"], 2) for row in rows):
         return f"{line}, the same as with {baseline}."
@@ -118,8 +142,12 @@ def _paid(summary: Summary, run: Summary) -> str:
 def _groups(summary: Summary) -> list[Table]:
     if "groups" not in summary:
         return []
-    unit, keys = parts.money_unit(summary), ["bill", "saving"]
-    header = ["", "Homes", f"Bill, {unit}", f"Saving, {unit}"]
+    unit, keys = parts.money_unit(summary), ["bill"]
+    header, title = ["", "Homes", f"Bill, {unit}"], f"Means by group over {parts.period(summary)}"
+    if any(round(row["saving"] or 0, 2) for row in summary["groups"]):
+        keys.append("saving")
+        header.append(f"Saving, {unit}")
+        title += f", and {_saving(summary)}"
     if "without" in summary:
         keys.append("bill_without")
         header.append(f"Bill {without.name(summary)}")
@@ -127,7 +155,6 @@ def _groups(summary: Summary) -> list[Table]:
         [who_pays.label(row), number(row["homes"]), *(amount(row[key], summary) for key in keys)]
         for row in summary["groups"]
     ]
-    title = f"Means by group over {parts.period(summary)}, and {_saving(summary)}"
     return [Table(title, header, rows)]
 
 
@@ -161,7 +188,7 @@ def _confidence(summary: Summary, run: Summary) -> Topic:
         first += f" That of the feeder {without.name(summary)} did NOT."
         is_unsettled = True
     intervals = confidence.days_broken(summary, run) + confidence.gain_interval(summary, summary)
-    lines = [" ".join([first, *intervals]), *rest]
+    lines = [paragraph(first, *intervals), *rest]
     lines += confidence.validation(_validation(summary)) + confidence.over_rollouts(summary)
     return Topic(
         parts.CONFIDENCE, lines + [confidence.ONE_DRAW] * bool(intervals), (), is_unsettled

@@ -28,7 +28,7 @@ def findings(summary: Summary) -> Findings:
         f"{len(values)} values of {names[key]}" if len(values) > 1 else f"{names[key]} {values[0]}"
         for key, values in summary["grid"].items()
     ]
-    where = f" on {summary['feeder']}" if "feeder" in summary else ""
+    where = f" on {parts.feeder_name(summary)}" if "feeder" in summary else ""
     answer = [
         f"A sweep of abm {summary['command']}{where}: "
         f"{' by '.join([*factors, plural(seeds, 'seed')])}."
@@ -86,16 +86,17 @@ def _holds(summary: Summary, names: Names, means: Means) -> Topic:
         first = f"The feeder breaks a limit in {len(means) - len(held):,} of {count}{over}."
     if worst := summary.get("worst_cell"):
         first += (
-            f" It does so most at {_place(worst, names)} (seed {worst['seed']}), "
+            f"\nIt does so most at {_place(worst, names)} (seed {worst['seed']}), "
             f"{share(worst['broken_share'])} of the time."
-        ) + f" Worst: {worst['worst']}." * bool(worst["worst"])
+        ) + f"\nWorst there: {worst['worst']}." * bool(worst["worst"])
     lines = [first]
     if 0 < len(held) < len(means):
         places = (f"({setting(dict(zip(names, place, strict=True)), names)})" for place in held)
         lines.append(f"It holds at {listing(places, _MOST_SENTENCES)}.")
     if not _rows(summary, "broken_share"):
         lines += _band(summary, names)
-    tables = _tables(summary, names, "broken_share", "v_min", "peak_import_kw")
+    voltage = "ac_v_min" if _rows(summary, "broken_share") else "v_min"
+    tables = _tables(summary, names, "broken_share", voltage, "peak_import_kw")
     return Topic(parts.HOLDS, lines, tables, len(held) < len(means))
 
 
@@ -116,9 +117,9 @@ def _cost(summary: Summary, names: Names, means: Means) -> Topic:
         return f"{parts.money(gain, summary)} a day"
 
     lines = _ranked(summary, names, means, summary.get("real_rankings", ()), amount, against)
-    lines = lines or _range(summary, "gain_per_day", names, f", over {against}")
-    lines[0] = " ".join([*_range(summary, "real_cost", names, _over(summary)), lines[0]])
-    return Topic(parts.COST, lines, tables)
+    first, *details = lines or _range(summary, "gain_per_day", names, f", over {against}")
+    first = parts.paragraph(*_range(summary, "real_cost", names, _over(summary)), first)
+    return Topic(parts.COST, [first], tables, False, details)
 
 
 def _who_pays(summary: Summary, names: Names) -> Topic:
@@ -127,7 +128,7 @@ def _who_pays(summary: Summary, names: Names) -> Topic:
     each = "For each home's bill, run one setting with abm run or abm compare."
     return Topic(
         parts.WHO_PAYS,
-        [" ".join(lines), each] if lines else [each],
+        [parts.paragraph(*lines), each] if lines else [each],
         _tables(summary, names, *metrics),
     )
 
@@ -154,13 +155,13 @@ def _in_model_units(summary: Summary, names: Names, means: Means) -> Topic:
     def amount(gain: float) -> str:
         return f"{parts.number(gain)} in welfare"
 
-    lines = _ranked(summary, names, means, summary["rankings"], amount, "no control")
-    lines = lines or _range(summary, "welfare_gain", names)
+    ranked = _ranked(summary, names, means, summary["rankings"], amount, "no control")
+    lines = ranked[:1] or _range(summary, "welfare_gain", names)
     lines += _range(summary, "share_of_equilibrium", names)
     if len(summary["grid"].get("market.voltage_weight", ())) > 1:
         lines.append("The voltage weight defines welfare: compare these at the same weight only.")
     tables = _tables(summary, names, "welfare_gain", "share_of_equilibrium")
-    return Topic(parts.MODEL_UNITS, lines, tables)
+    return Topic(parts.MODEL_UNITS, lines, tables, False, ranked[1:])
 
 
 def _ranked(
@@ -171,7 +172,8 @@ def _ranked(
     amount: Callable[[float], str],
     against: str,
 ) -> list[str]:
-    key, lines, leaders = summary["ranked_key"], [], Counter[str]()
+    """One line for all rankings, and then one for each if they are few."""
+    key, lines, leaders = summary["ranked_key"], [], []
     for each in rankings:
         candidates = []
         for entry in each["order"]:
@@ -182,23 +184,26 @@ def _ranked(
             converged = own.get("converged", 1) == 1
             candidates.append(Candidate(name, entry["gain"], _standing(summary, own), converged))
         leader = ranking.in_order(candidates)[0]
-        caveat = " (breaking a limit)" * leader.standing.is_broken
-        leaders[leader.name + caveat + " (NOT converged)" * (not leader.converged)] += 1
+        leaders.append(leader)
         varied = {k: value for k, value in each["at"].items() if len(summary["grid"][k]) > 1}
-        leads = _leads(each["order"][1:]) if leader is candidates[0] else ""
+        leads = _leads(leader.name, each["order"][1:]) if leader is candidates[0] else ""
         start = f"At {setting(varied, names)}: " if varied else ""
-        lines.append(f"{start}{ranking.best(candidates, amount, against)}{leads}")
+        lines.append(parts.paragraph(start + ranking.best(candidates, amount, against), leads))
     if len(lines) < 2:
         return lines
-    wins = (f"{name} in {count:,}" for name, count in leaders.most_common())
-    first = (
-        f"Of {len(rankings):,} settings of the other keys, the first by limits and then by the "
-        f"gain over {against} is {listing(wins, _MOST_SENTENCES)}."
+    wins = Counter(leader.name for leader in leaders).most_common()
+    broken = sum(leader.standing.is_broken for leader in leaders)
+    unsettled = sum(not leader.converged for leader in leaders)
+    first = parts.paragraph(
+        f"Of {len(rankings):,} rankings, by limits and then by the gain over {against}, the first "
+        f"is {listing((f'{name} in {count:,}' for name, count in wins), _MOST_SENTENCES)}.",
+        f"In {broken:,} of them even the first breaks a limit." * bool(broken),
+        f"In {unsettled:,} its training did NOT converge." * bool(unsettled),
     )
     return [first, *lines * (len(lines) <= _MOST_SENTENCES)]
 
 
-def _leads(others: list[Summary]) -> str:
+def _leads(leader: str, others: list[Summary]) -> str:
     """A lead counts if the interval of the differences, seed by seed, is above zero."""
     clear, close = [], []
     for entry in (entry for entry in others if entry["behind"] is not None):
@@ -206,8 +211,10 @@ def _leads(others: list[Summary]) -> str:
             clear.append(f"{entry['value']} by {parts.number(entry['behind'], 2)}")
         else:
             close.append(entry["value"])
-    text = f" It is ahead of {listing(clear, 4)}." if clear else ""
-    return text + (f" Its lead over {listing(close, 4)} may be chance." if close else "")
+    return parts.paragraph(
+        f"{leader} is ahead of {listing(clear, 4)}." * bool(clear),
+        f"The lead of {leader} over {listing(close, 4)} may be chance." * bool(close),
+    )
 
 
 def _range(summary: Summary, metric: str, names: Names, more: str = "") -> list[str]:

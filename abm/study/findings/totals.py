@@ -25,39 +25,41 @@ _DEVICE_LABELS = {
 }
 
 
-def feeder_table(summary: Summary, columns: Runs) -> Table:
-    runs, model = list(columns.values()), model_name(summary)
+def feeder_tables(summary: Summary, columns: Runs) -> list[Table]:
+    """With a count of broken limits in AC, the priced model's figures are a detail."""
+    runs, model, header = list(columns.values()), model_name(summary), ["", *columns]
+    title, priced = f"The feeder over {period(summary)}", []
+    if summary.get("network") != "ac" or runs[0]["ac_failures"] is None:
+        priced = [
+            [f"{model} voltage, p.u.", *(span(run["v_min"], run["v_max"]) for run in runs)],
+            [f"{model} steps out of band", *(number(run["steps_out_of_band"]) for run in runs)],
+            [f"{model} peak import, kW", *(number(run["peak_import_kw"]) for run in runs)],
+            [f"{model} losses, kWh", *(number(run["losses_kwh"]) for run in runs)],
+        ]
     if (runs[0].get("limits") or {}).get("broken_share") is not None:
-        rows = _in_ac(runs)
-    elif runs[0]["ac_failures"] is not None:  # Release 0.1 recorded no `limits`.
+        detail = Table("In the model that sets the prices", header, priced, is_detail=True)
+        return [Table(title, header, _in_ac(runs)), *[detail] * bool(priced)]
+    if runs[0]["ac_failures"] is not None:  # Release 0.1 recorded no `limits`.
         rows = [
             ["Steps with no AC solution", *(number(run["ac_failures"]) for run in runs)],
             ["AC voltage, p.u.", *(span(run["ac_v_min"], run["ac_v_max"]) for run in runs)],
         ]
     else:
         rows = [[f"{model} steps with an overload", *(_count(r["overloaded_steps"]) for r in runs)]]
-    if summary.get("network") != "ac" or runs[0]["ac_failures"] is None:
-        rows += [
-            [f"{model} voltage, p.u.", *(span(run["v_min"], run["v_max"]) for run in runs)],
-            [f"{model} steps out of band", *(number(run["steps_out_of_band"]) for run in runs)],
-            [f"{model} peak import, kW", *(number(run["peak_import_kw"]) for run in runs)],
-            [f"{model} losses, kWh", *(number(run["losses_kwh"]) for run in runs)],
-        ]
-    return Table(f"The feeder over {period(summary)}", ["", *columns], rows)
+    return [Table(title, header, rows + priced)]
 
 
 def _in_ac(runs: list[Summary]) -> list[list[str]]:
     limits, rows = [run["limits"] for run in runs], []
     for key, label in _COUNTS.items():
-        if key != "unsolved_steps" or any(each[key] for each in limits):
-            own = (None if each[key] is None else hours(each, each[key]) for each in limits)
-            rows.append([label, *map(_count, own)])
+        if key == "broken_steps" or any(each[key] for each in limits):
+            rows.append([label, *(_count(hours(each, each[key])) for each in limits)])
     if limits[0]["rated"]:
         peaks = ([r["value"] for r in each["worst"] if r["kind"] == "loading"] for each in limits)
         rows.append(["Highest loading, %", *(f"{100 * p[0]:.0f}" if p else "-" for p in peaks)])
     solved = ", where solved" * any(run["ac_failures"] for run in runs)
     rows += [
-        ["AC voltage, p.u.", *(span(run["ac_v_min"], run["ac_v_max"]) for run in runs)],
+        ["Customers' voltage, p.u.", *map(_at_customers, limits)],
         [f"AC peak import{solved}, kW", *(number(run["ac_peak_import_kw"], 3) for run in runs)],
         [f"AC losses{solved}, kWh", *(number(run["ac_losses_kwh"], 3) for run in runs)],
     ]
@@ -66,6 +68,12 @@ def _in_ac(runs: list[Summary]) -> list[list[str]]:
         for key, (label, scale) in _THREE_PHASE.items()
         if runs[0].get(key) is not None
     ]
+
+
+def _at_customers(limits: Summary) -> str:
+    """The range that the band is for. Other buses, such as a regulator's, may lie beyond it."""
+    volts = [row["value"] for row in limits["worst"] if row["kind"].endswith("voltage")]
+    return span(min(volts, default=None), max(volts, default=None))
 
 
 def _count(count: float | None) -> str:

@@ -14,7 +14,9 @@ def findings(summary: Summary) -> Findings:
     else:
         topics.append(Topic(parts.COST, costs.unpriced(summary)))
     fitted = "The weight is fitted to the simulated days. Other days may need a higher one."
-    topics.append(Topic(parts.CONFIDENCE, [" ".join(sure), fitted], (), False in states.values()))
+    topics.append(
+        Topic(parts.CONFIDENCE, [parts.paragraph(*sure), fitted], (), False in states.values())
+    )
     return Findings([parts.market(summary)], notes=parts.notes(summary), topics=topics)
 
 
@@ -40,14 +42,14 @@ def _holds(summary: Summary) -> Topic:
         if trial["ac_failures"] or (
             solved and not low <= trial["ac_v_min"] <= trial["ac_v_max"] <= high
         ):
-            verdict += " At that weight the AC voltages do not hold the band. Tune with --ac."
+            verdict += "\nAt that weight the AC voltages do not hold the band. Tune with --ac."
             is_broken = True
     lines, tables = [verdict], [_trials(summary)]
     if run := summary.get("totals"):
         first, *rest = limits.holds(summary, run, f" under {_market(summary)}")
         idle = limits.standing(summary, summary["baseline"]).words
         lines = [
-            f"{verdict} {first}",
+            parts.paragraph(verdict, first),
             *rest,
             f"With no control under {summary['tariff']}, it {idle}.",
         ]
@@ -89,7 +91,7 @@ def _cost(summary: Summary, run: Summary) -> Topic:
     if summary["shown_weight"]:
         change = totals.total_cost(run) - totals.total_cost(summary["unweighted"])
         lines[0] += (
-            f" It is {parts.more_or_less(change, summary)} than under {summary['tariff']} at "
+            f"\nIt is {parts.more_or_less(change, summary)} than under {summary['tariff']} at "
             f"w = 0, where the feeder {limits.standing(summary, summary['unweighted']).words}."
         )
     lines += costs.caveats(summary, _columns(summary).values())
@@ -100,11 +102,12 @@ def _who_pays(summary: Summary, run: Summary) -> Topic:
     if run["bills"] is None:
         return Topic(parts.WHO_PAYS, costs.unpriced(summary))
     lines, rows = who_pays.owners_and_others(summary, run), summary["groups"]
+    rewards = costs.paid_for_voltage(summary, run)
     if not summary["shown_weight"] or not run["has_true_bills"]:
         return Topic(parts.WHO_PAYS, lines)
     against = f"under {summary['tariff']} at w = 0"
     change = parts.more_or_less(run["bills"] - summary["unweighted"]["bills"], summary)
-    lines[0] += f" Together they pay {change} than {against}."
+    lines[0] = parts.paragraph(lines[0], f"Together they pay {change} than {against}.", *rewards)
     table = Table(
         f"Mean bills in {summary['currency']} over {parts.period(summary)}",
         ["", "Homes", _market(summary), f"Change from that {against}"],

@@ -1,15 +1,30 @@
 """Who pays: cost recovery, and the bills of groups of homes."""
 
-from abm.study.findings.parts import Summary, Table, joined, money, number, period
+from abm.study.findings.parts import (
+    Summary,
+    Table,
+    joined,
+    money,
+    more_or_less,
+    number,
+    paragraph,
+    period,
+)
 
 COLLAPSED = "The grid collapses in some steps, so the bills are those of no real power flow."
 _WHOLE_YEAR_DAYS = 360
+_ACRONYMS = {"ev": "EV", "pv": "PV"}
 
 
 def label(group: Summary) -> str:
-    name = group["group"].replace("_", " ")
+    name = _ACRONYMS.get(group["group"], group["group"].replace("_", " "))
     words = {"owns": "Owns {}", "use": "Use: {}", "place": "Place: {}", "phase": "Phase {}"}
     return words[group["by"]].format(name)
+
+
+def _in_brackets(group: Summary) -> str:
+    words = label(group)
+    return f"({words[0].lower()}{words[1:]})"
 
 
 def recovered(summary: Summary, run: Summary) -> list[str]:
@@ -37,47 +52,54 @@ def owners_and_others(summary: Summary, run: Summary) -> list[str]:
     return [f"Over {period(summary)}, the mean bill of {joined(each)}."]
 
 
-def answer(summary: Summary) -> list[str]:
+def answer(summary: Summary) -> str:
     """For a comparison."""
-    first, *others = rows = summary["tariffs"]
+    first, *others = summary["tariffs"]
     mean = f"Under {first['tariff']} the mean bill is {money(first['yearly_bill'], summary)} a year"
     if summary["days"] < _WHOLE_YEAR_DAYS:
         mean += f", scaled from {period(summary)}"
     lines = [f"{mean}."]
     if others:
         counts = joined(f"{row['losers']:,} under {row['tariff']}" for row in others)
-        lines[0] += f" Of the {summary['households']:,} homes, those that pay more are {counts}."
+        lines.append(f"Of the {summary['households']:,} homes, those that pay more are {counts}.")
         pairs = ((group, row["tariff"]) for row in others for group in row["who_pays"])
         group, tariff = max(pairs, key=lambda pair: pair[0]["change"])
         if group["change"] >= 0.5:
-            rise = f"{_whole(group['change'], '+')} {summary['currency']} a year under {tariff}"
-            lines[0] += f" The group that loses most ({label(group).lower()}) pays {rise}."
+            rise = f"{_whole(group['change'])} {summary['currency']} a year more under {tariff}"
+            lines.append(f"The group that loses most {_in_brackets(group)} pays {rise}.")
+    return paragraph(*lines, *_not_comparable(summary))
+
+
+def details(summary: Summary) -> list[str]:
+    (first, *others), lines = summary["tariffs"], []
     for row in others:
         best, worst = (end(row["who_pays"], key=lambda g: g["change"]) for end in (min, max))
         lines.append(
             f"Under {row['tariff']} the mean bill changes by "
             f"{_whole(row['yearly_bill'] - first['yearly_bill'], '+')} {summary['currency']} a "
-            f"year: from {_whole(best['change'], '+')} ({label(best).lower()}) to "
-            f"{_whole(worst['change'], '+')} ({label(worst).lower()}) by group, and at most "
-            f"{_whole(row['largest_rise'], '+')} for one home."
+            f"year: from {_whole(best['change'], '+')} {_in_brackets(best)} to "
+            f"{_whole(worst['change'], '+')} {_in_brackets(worst)} by group."
         )
-    if not rows[0].get("recovery"):  # The reader must know before comparing any bills.
-        return [" ".join([lines[0], *_collected(summary)]), *lines[1:]]
-    return lines + _collected(summary)
-
-
-def _collected(summary: Summary) -> list[str]:
-    rows, unit = summary["tariffs"], summary["currency"]
-    if own := rows[0].get("recovery"):
-        return [
+    if own := first.get("recovery"):
+        lines.append(
             f"Every tariff collects its own cost of energy and losses, and "
             f"{money(own['network_cost'], summary)} for the network."
-        ]
-    low, high = (number(end(row["collected"] for row in rows)) for end in (min, max))
+        )
+    return lines
+
+
+def _not_comparable(summary: Summary) -> list[str]:
+    """A tariff can seem cheap only because it leaves part of the cost unpaid."""
+    rows = summary["tariffs"]
+    low, high = (end(rows, key=lambda row: row["collected"]) for end in (min, max))
+    if rows[0].get("recovery") or round(high["collected"] - low["collected"], 2) == 0:
+        return []
     return [
-        f"Beyond the cost of energy and losses the tariffs collect {low} to {high} {unit}, so "
-        "their bills are not comparable. To cure it: --set market.recovery=fixed"
-    ] * (low != high)
+        f"Bills are not like for like: over {period(summary)} {low['tariff']} collects "
+        f"{more_or_less(low['collected'], summary)} than energy and losses cost, and "
+        f"{high['tariff']} {more_or_less(high['collected'], summary)}.",
+        "To make each collect its cost: --set market.recovery=fixed",
+    ]
 
 
 def tables(summary: Summary) -> list[Table]:

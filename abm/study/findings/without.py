@@ -1,7 +1,7 @@
 """A market beside the same feeder without some of its devices."""
 
 from abm.study.findings import limits, parts
-from abm.study.findings.parts import Summary, joined, money, more_or_less
+from abm.study.findings.parts import Summary, joined, more_or_less
 
 
 def name(summary: Summary) -> str:
@@ -27,9 +27,10 @@ def cost(summary: Summary, run: Summary) -> list[str]:
     if not (own := summary.get("without")) or own["real_cost"] is None:
         return []
     kwh, change = run["import_kwh"] - own["import_kwh"], run["real_cost"] - own["real_cost"]
+    energy = f", for {parts.number(abs(kwh), 3)} kWh {'more' if kwh > 0 else 'less'}"
     return [
         f"Energy and losses cost {more_or_less(change, summary)} than under {own['tariff']} "
-        f"{name(summary)}, for {parts.number(abs(kwh), 3)} kWh {'more' if kwh > 0 else 'less'}."
+        f"{name(summary)}{energy * (abs(kwh) >= 0.005)}."
     ]
 
 
@@ -43,5 +44,5 @@ def who_pays(summary: Summary) -> list[str]:
     )
     if (others := own["others_change"]) is None:
         return [f"{line}."]
-    same = money(abs(others), summary) == money(0, summary)
+    same = parts.is_nothing(others, summary)
     return [f"{line}, and the other homes {'the same' if same else more_or_less(others, summary)}."]

@@ -19,7 +19,7 @@ _TITLES = {
 }
 _PROSUMERS = (
     "Up to three prosumers, from near the substation to the far end, over the first days: the "
-    "real and reactive load of their devices beside their inelastic demand, and their prices."
+    "load of their devices beside their inelastic demand, and their prices."
 )
 ANCHORS = dict(
     zip(parts.QUESTIONS, ("holds", "cost", "who-pays", "confidence", "model-units"), strict=True)
@@ -27,7 +27,7 @@ ANCHORS = dict(
 FIGURES = {
     parts.HOLDS: (
         "tariffs", "hosting", "trials", "map", "duration", "scarcity", "overview", "broken_share",
-        "v_min", "peak_import_kw",
+        "ac_v_min", "v_min", "peak_import_kw",
     ),
     parts.COST: ("gain_per_day", "losses_kwh"),
     parts.WHO_PAYS: ("savings", "who_pays", "cost_gap", "prosumers"),
@@ -41,8 +41,9 @@ _OF_LIMITS = {
     "of its lowest voltage, over all phases and all steps with an AC solution.",
     "duration": "By how much, and for how long. The steps are sorted from the worst. A curve "
     "breaks its limit for as many hours as it stays in the red area.",
-    "scarcity": "When. The colour is the part of the posted price that is for voltage and "
-    "congestion, at the home where it is largest. A negative price pays for drawing power.",
+    "scarcity": "When. A red dot is a step that breaks a limit. Any colour is the part of the "
+    "posted price that is for voltage and congestion, at the home where it is largest. A negative "
+    "price pays for drawing power.",
 }
 _SPREAD = (
     "A line spans the homes of a group, a bar is their middle half, and a dot their mean. In "
@@ -105,7 +106,8 @@ _CAPTIONS = {
         "welfare_gain": f"Discounted social welfare above that of uncontrolled devices. "
         f"{_OVER_SEEDS} A bar may be smaller than its point.",
         "share_of_equilibrium": f"The learned gain over that of the equilibrium. {_OVER_SEEDS}",
-        "v_min": f"The lowest voltage at any bus in the simulated days. {_OVER_SEEDS}",
+        "ac_v_min": f"The lowest voltage at any bus in the simulated days. {_OVER_SEEDS}",
+        "v_min": f"The lowest voltage in the model that sets the prices. {_OVER_SEEDS}",
         "peak_import_kw": f"The highest import at the substation in those days. {_OVER_SEEDS}",
         "losses_kwh": f"The energy lost in the lines in those days. {_OVER_SEEDS}",
     },
@@ -113,10 +115,10 @@ _CAPTIONS = {
 _NETWORKS = {
     "linear": "The feeder is radial and balanced. Prices come from the linear power flow "
     "LinDistFlow. The AC power flow checks the resulting loads, and changes no price.",
-    "ac": "Prices are the marginal costs of the AC power flow. An independent AC power flow checks "
-    "the resulting loads.",
-    "three-phase": "Prices are the marginal costs of the unbalanced power flow at each load's own "
-    "phases. Regulators and capacitors are frozen, and loads draw constant power.",
+    "ac": "Nodal prices are the marginal costs of the AC power flow. An independent AC power flow "
+    "checks the resulting loads.",
+    "three-phase": "Nodal prices are the marginal costs of the unbalanced power flow at each "
+    "load's own phases. Regulators and capacitors are frozen, and loads draw constant power.",
 }
 _COSTS = {
     "paper": "The operator's cost is (1 - w) times the cost of energy and losses, plus w times the "
@@ -151,7 +153,7 @@ def title(summary: Summary) -> str:
     what = _TITLES[summary["kind"]]
     if summary["kind"] == "sweep":
         what = f"Sweep “{summary['name']}”"
-    return f"{what} on {summary['feeder']}" if "feeder" in summary else what
+    return f"{what} on {parts.feeder_name(summary)}" if "feeder" in summary else what
 
 
 def captions(summary: Summary) -> dict[str, str]:
@@ -199,6 +201,7 @@ def facts(summary: Summary) -> list[tuple[str, str]]:
 
 
 def assumptions(summary: Summary) -> list[str]:
+    welfare = "a day's social welfare" if summary.get("long_run") else "discounted social welfare"
     lines = [
         _NETWORKS[
             "three-phase" if summary.get("three_phase") else summary.get("network", "linear")
@@ -206,10 +209,10 @@ def assumptions(summary: Summary) -> list[str]:
         _COSTS.get(summary.get("cost", "paper"), "The operator's cost is the user's own."),
         "Each prosumer acts on its own devices and on public signals such as the wholesale "
         "price. Its own price is set after its meter is read.",
-        "A welfare gain is discounted social welfare less that with no device controlled, on the "
-        "same random draws. Its interval covers chance in those draws, not error in the model.",
+        f"A welfare gain is {welfare} less that with no device controlled, on the same random "
+        "draws. Its interval covers chance in those draws, not error in the model.",
     ]
-    if summary.get("currency"):
+    if summary.get("currency") and summary.get("cost", "paper") == "paper":
         lines.append(
             f"Amounts in {summary['currency']} are model units, scaled so that the energy part of "
             "a price equals the wholesale price."

@@ -98,16 +98,6 @@ def test_unbalance_and_neutral_voltage(village):
     assert np.isnan([result.neutral_volts[0], result.unbalance[village.index("barn")]]).all()
 
 
-def test_a_connection_for_each_leg_is_the_same_feeder(village):
-    split = village.by_leg()
-    assert split.connections.names[:4] == ("saw.a-b", "saw.b-c", "saw.c-a", "pump")
-    results = [
-        ThreePhasePlant(each).marginal_import(*np.divide(each.loads_at(18), 1e3))
-        for each in (village, split)
-    ]
-    assert results[0][0] == pytest.approx(results[1][:3].mean(axis=0))
-
-
 def test_balanced_loads_hide_half_of_european_lvs_losses(shared, read_here):
     feeder = read_here(shared / "opendss/ieee/LVTestCase/Master.dss")
     loading = np.divide(feeder.loads_at(566 / 60), 1e3)

@@ -187,7 +187,7 @@ def test_a_result_of_the_first_release_leads_with_its_limits(tmp_path, kind):
     shutil.copy(Path(__file__).parent / "released" / f"{kind}.json", tmp_path / "summary.json")
     page = Page(write_report(tmp_path)[0])
     said = {
-        "compare": "breaks a limit under every tariff. Under flat it breaks its limits (",
+        "compare": "breaks a limit under every tariff.\nUnder flat it breaks its limits (",
         "tune": "The lowest voltage weight that keeps",
         "sweep": "breaks a limit in 2 of 2 settings",
         "train": "has no simulation",
