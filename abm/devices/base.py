@@ -141,6 +141,10 @@ class Device(Section):
     """Names of the random numbers that the device needs each day."""
     exploration: ClassVar[Mapping[str, float]] = {}
     """Training noise, by action, for those whose gradient would die where they are clipped."""
+    learning_pace: ClassVar[Mapping[str, float]] = {}
+    """By action, a factor on a learner's steps and noise: below 1 where small errors cost much."""
+    two_way: ClassVar[tuple[str, ...]] = ()
+    """Actions that can always move its real power, one way or the other, as a battery's can."""
     gives_way: ClassVar[int | None] = None
     """Its place among those that a connection's limit cuts, if `step` uses `now.allowed`."""
 

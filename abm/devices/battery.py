@@ -28,6 +28,8 @@ class Battery(Device, kind="battery"):
     """Actions are real and reactive consumption as shares of the inverter rating (b_i)."""
 
     actions = ("p", "q")
+    learning_pace: ClassVar[Mapping[str, float]] = {"q": 0.4}
+    two_way = ("p",)
     gives_way = 1
     simple_rules = (
         {"surplus": -1, "deficit": -1},

@@ -25,6 +25,7 @@ class HeatPump(Device, kind="heat_pump"):
     """Left alone, a thermostat runs it. The action moves the thermostat, in degrees."""
 
     actions = ("shift",)
+    learning_pace: ClassVar[Mapping[str, float]] = {"shift": 0.4}
     gives_way = 3
     typical_sizes: ClassVar[Mapping[str, Any]] = {
         "heat_loss_kw_per_c": (0.12, 0.22),

@@ -25,6 +25,7 @@ class RooftopPV(Device, kind="pv"):
     """
 
     actions = ("curtail", "q")
+    learning_pace: ClassVar[Mapping[str, float]] = {"q": 0.4}
     gives_way = 4
     exploration: ClassVar[Mapping[str, float]] = {"curtail": 0.1}
     simple_rules = ({"negative_price": 1},)

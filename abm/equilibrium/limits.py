@@ -12,7 +12,7 @@ import numpy as np
 
 from abm.equilibrium.engines import engine_for
 from abm.equilibrium.play import Excess
-from abm.market.scarcity import Penalty, Scarcity
+from abm.market.scarcity import UNSOLVED_RISK, Penalty, Scarcity
 from abm.policies.trained import Policy
 from abm.scenario.setup import Setup
 from abm.signals.randomness import Draws
@@ -21,11 +21,10 @@ Train = Callable[[Setup, Policy, str, bool], Policy]
 """Continues from a policy under a stage's name: for one round, or if True until it converges."""
 
 _KINDS = Scarcity._fields
-_STEEPER, _EARLIER = 3.0, 1.2
+_STEEPER = 3.0
 _MOST_STAGES = 9
 _PATIENCE = 4  # Stages before giving up: a price that is too low to matter shows no progress.
 _PROGRESS = 0.9
-_UNSOLVED_RISK = 0.1  # Of `limit_risk`: a step with no solution is far worse than one out of band.
 _COLD_WEIGHT = 0.1
 
 
@@ -54,7 +53,7 @@ class Breaches:
         """The kinds of limit whose penalty must rise; none if the limits hold."""
         shares, risk = self.shares, self.setup.scenario.market.limit_risk
         kinds = [kind for kind in _KINDS if self.share > risk and shares[kind] > risk / 4]
-        return sorted({*kinds, *["collapse"] * (shares["collapse"] > _UNSOLVED_RISK * risk)})
+        return sorted({*kinds, *["collapse"] * (shares["collapse"] > UNSOLVED_RISK * risk)})
 
     def record(self) -> dict[str, Any]:
         """For `policy.training`."""
@@ -122,7 +121,8 @@ def hold_limits(setup: Setup, start: Policy, train: Train, draws: Draws) -> Poli
             return _recorded(latest)
         if number > _PATIENCE and not _is_better(latest, stages[-3]):
             break
-        scarcity = _raised(scarcity, latest.breaches.too_often, setup)
+        for kind in latest.breaches.too_often:
+            scarcity = scarcity.scaled(kind, _STEEPER, setup.scenario.market.voltage_band)
     best = next(one for one in stages if not any(_is_better(other, one) for other in stages))
     return _recorded(best if best.is_converged else stage(best.scarcity, best.policy, name, True))
 
@@ -130,16 +130,6 @@ def hold_limits(setup: Setup, start: Policy, train: Train, draws: Draws) -> Poli
 def _is_better(one: _Stage, other: _Stage) -> bool:
     mine, theirs = one.breaches, other.breaches
     return mine.share * mine.depth < _PROGRESS**2 * theirs.share * theirs.depth
-
-
-def _raised(scarcity: Scarcity, kinds: list[str], setup: Setup) -> Scarcity:
-    low, high = setup.scenario.market.voltage_band
-    widest = {"loading": 0.3, "collapse": 0.6}
-    for kind in kinds:
-        weight, margin = getattr(scarcity, kind)
-        margin = min(_EARLIER * margin, widest.get(kind, (high - low) / 4))
-        scarcity = scarcity._replace(**{kind: Penalty(_STEEPER * weight, margin)})
-    return scarcity
 
 
 def _passes_on_scarcity(setup: Setup) -> bool:

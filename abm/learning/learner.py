@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from abm.common.errors import InputError
 from abm.learning.adam import Adam
 from abm.learning.experience import Experience, Home
 from abm.learning.settings import LearningSettings
@@ -27,6 +28,7 @@ class Learner:
 
     Attributes:
         weights: The policy; shape [actions, features + 1], with the bias last.
+        hidden: The hidden layer of a neural policy; shape [units, observed features + 1].
         noise: The standard deviation of each action tomorrow; shape [actions].
         memory: Whatever else must last from day to day, and so goes into checkpoints: numbers,
             text and arrays, in dicts and lists.
@@ -57,6 +59,7 @@ class Learner:
         if settings.exploration is not None:
             self.exploration = settings.exploration
         self.weights = np.zeros((*home.controls.shape, len(home.features) + 1))
+        self.hidden = np.zeros((*self.weights.shape[:-2], 0, home.observed_features + 1))
         self.noise = self.exploration * home.controls
         self.memory: dict[str, Any] = {}
 
@@ -79,6 +82,13 @@ class Learner:
             "saved": np.where(due, 0.0, gradient),
             **{k: np.where(due, getattr(adam, k), kept[k]) for k in ("mean", "square", "count")},
         }
+
+    def require_noise(self) -> None:
+        if not self.exploration > 1e-9:
+            raise InputError(
+                f"The {self.name} learner learns by trying, so it needs noise. "
+                "Set learning.exploration above 0, or leave it out."
+            )
 
     def __repr__(self) -> str:
         names = self.home.households.names

@@ -9,7 +9,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from abm.common.errors import InputError
 from abm.learning import regression
 from abm.learning.experience import Experience, Home
 from abm.learning.learner import Learner, Turn
@@ -28,11 +27,7 @@ class ActorCritic(Learner, name="actor-critic"):
 
     def __init__(self, home: Home, settings: LearningSettings, turn: Turn) -> None:
         super().__init__(home, settings, turn)
-        if not self.exploration > 1e-9:
-            raise InputError(
-                f"The {self.name} learner learns by trying, so it needs noise. "
-                "Set learning.exploration above 0, or leave it out."
-            )
+        self.require_noise()
 
     def gradient(self, day: Experience) -> np.ndarray:
         today = {

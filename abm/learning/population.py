@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from abm.common.errors import InputError, suggest
-from abm.learning import model_based, model_free  # noqa: F401  (They register their learners.)
+from abm.learning import best_response, gradient_play, model_free  # noqa: F401  (They register.)
 from abm.learning.learner import LEARNERS
 from abm.learning.settings import Group, LearningSettings
 from abm.signals.randomness import Draws

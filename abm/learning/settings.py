@@ -1,6 +1,6 @@
 """The scenario's table for decentralized learning."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, field_validator, model_validator
 
@@ -55,9 +55,12 @@ class LearningSettings(Section):
 
     # Checked when a model is made: a folder from a learner in a user's script must load without it.
     learner: str = Field(
-        default="actor-critic",
-        description="`actor-critic`, `reinforce`, `gradient-play`, `price-taking`, "
-        "`best-response` or `none`.",
+        default="model-learning",
+        description="`model-learning`, `gradient-play`, `price-taking`, `best-response`, "
+        "`actor-critic`, `reinforce` or `none`.",
+    )
+    policy: Literal["affine", "neural"] = Field(
+        default="affine", description="`neural` adds a layer of `training.hidden` units."
     )
     days: int = Field(default=1000, ge=1, le=10_000_000, description="Simulated days to learn for.")
     seeds: int = Field(
@@ -67,7 +70,7 @@ class LearningSettings(Section):
         default=None,
         ge=0,
         le=100,
-        description="First step of a policy weight per update. Default: the learner's.",
+        description="About the first step of a policy weight. Default: the learner's.",
     )
     decay_days: float = Field(
         default=100.0,
@@ -82,6 +85,10 @@ class LearningSettings(Section):
     )
     discount: float | None = Field(
         default=None, gt=0, le=1, description="Per hour. Default: `training.discount`."
+    )
+    dso_learns: bool = Field(
+        default=False,
+        description="Whether the DSO finds its scarcity prices from the violations that it meters.",
     )
     update_chance: float = Field(
         default=1.0, gt=0, le=1, description="Chance that a prosumer updates on a given night."

@@ -224,6 +224,12 @@ class Clearing:
         by_bus = self.grid.curvature
         return self._with_energy(Slope(*(ops.take(part, self.dso.bus) for part in by_bus)))
 
+    def to_second_order(self) -> "Clearing":
+        """A copy that takes C to be quadratic about the metered loads; see `DsoCost.exact`."""
+        other = Clearing(replace(self.dso, exact=False), self.p, self.q, self.lmp, self.hour)
+        other.__dict__.update(grid=self.grid, curvature=self.curvature)
+        return other
+
     def price_for(self, p: Array, q: Array) -> tuple[Array, Array]:
         """The real and reactive price that each prosumer would face had it alone drawn (p, q)."""
         if p is self.p and q is self.q:

@@ -11,6 +11,11 @@ from abm.common.ops import Array
 KNEE = 4
 """So many margins after it starts, a penalty turns from quadratic to linear."""
 
+UNSOLVED_RISK = 0.1
+"""Of `limit_risk`: a step with no solution is far worse than one out of band."""
+
+_WIDENING = math.log(1.2) / math.log(3)  # Three times the price starts a fifth earlier.
+
 
 class Penalty(NamedTuple):
     """Convex and smooth. Its slope is zero up to `margin` before a limit, and `weight` at it."""
@@ -42,6 +47,13 @@ class Scarcity(NamedTuple):
         """Where tuning starts."""
         voltage = Penalty(1.0, (band[1] - band[0]) / 20)
         return cls(voltage, voltage)
+
+    def scaled(self, kind: str, factor: float, band: tuple[float, float]) -> "Scarcity":
+        """With one price multiplied. A higher one also starts further from its limit."""
+        weight, margin = getattr(self, kind)
+        widest = {"loading": 0.3, "collapse": 0.6}.get(kind, (band[1] - band[0]) / 4)
+        margin = min(margin * factor**_WIDENING, widest)
+        return self._replace(**{kind: Penalty(factor * weight, margin)})
 
     def as_record(self) -> dict[str, dict[str, float]]:
         return {name: penalty._asdict() for name, penalty in self._asdict().items()}

@@ -68,6 +68,13 @@ class Channel:
         return uniform(self._keys[stream], steps[:, None])
 
 
+class Retail(NamedTuple):
+    """What each household's retail tariff adds, for its true load; shape [steps, prosumers]."""
+
+    charge: np.ndarray
+    rate: np.ndarray
+
+
 class Statement(NamedTuple):
     """Some steps of one day; arrays are [steps, prosumers, ...]."""
 
@@ -100,7 +107,7 @@ class SettlingDso(Dso):
         # Readings under way: step, prosumer, arrival, p, q and the correction. A correction depends
         # only on the reading and on how its step was priced, so it is worked out ahead.
         self._open = np.zeros((0, 6))
-        self._priced: tuple[np.ndarray, float, float] | None = None
+        self._priced: tuple[np.ndarray, float, float, np.ndarray] | None = None
 
     @property
     def unsettled(self) -> float:
@@ -115,6 +122,7 @@ class SettlingDso(Dso):
         readings: np.ndarray,
         lag: np.ndarray,
         with_prices: bool,
+        retail: Retail,
     ) -> Statement:
         """Price and bill consecutive steps of one day. `readings` is [steps, prosumers, 2]."""
         slots, late = steps % len(self._profile), lag > 0
@@ -134,22 +142,26 @@ class SettlingDso(Dso):
             )
         if len(self._open):
             charged = charged + self._corrections(steps)
+        charged, final = charged + retail.charge, final + retail.charge
         self.estimated += int(late.sum())
         self.total_final += float(final.sum())
         self.total_revenue += float(charged.sum())
         self.total_cost += float(market.social_cost.sum()) * self.step_hours
-        self._priced = load[-1], float(lmp[-1]), float(hour[-1])
-        posted = self._postings(market, readings - load) if with_prices else load[..., :0]
+        self._priced = load[-1], float(lmp[-1]), float(hour[-1]), retail.rate[-1]
+        posted = load[..., :0]
+        if with_prices:
+            posted = self._postings(market, readings - load)
+            posted[..., 0] += retail.rate
         return Statement(charged, final, posted)
 
     def post(self) -> tuple[np.ndarray, np.ndarray]:
         """Show the last step that was settled, and return each prosumer's two prices in it."""
         assert self._priced is not None
-        load, lmp, hour = self._priced
+        load, lmp, hour, rate = self._priced
         market = self.cost.clear(load[:, 0], load[:, 1], lmp, hour)
         prices = self.tariff.prices(market)
-        self._last = market, prices
-        return prices.p[self.cost.bus], prices.q[self.cost.bus]
+        self._last = market, prices._replace(energy=prices.energy + self.cost.mean_by_bus(rate))
+        return prices.p[self.cost.bus] + rate, prices.q[self.cost.bus]
 
     def state(self) -> dict[str, Any]:
         names = "estimated", "total_final", "total_revenue", "total_cost"
@@ -177,6 +189,8 @@ class SettlingDso(Dso):
         prices, slope, size = self.tariff.prices(market), self.tariff.slope(market), self._scale
         # Differences serve any tariff, and are exact where the bill is quadratic.
         more_p, more_q = (part[:, None, None] * size for part in _STENCIL.T)
+        if not market.dso.network.is_linear:  # Seven AC flows for each meter would take too long.
+            market = market.to_second_order()
         bills = self.tariff.bill(market.p + more_p, market.q + more_q, market)
         pp, qq, both = (bills[1::2] + bills[2::2] - 2 * bills[0]) / size**2
         pq = (both - pp - qq) / 2

@@ -1,14 +1,17 @@
 """The learners behind the meters. Each is handed its own rows of a day, and nothing else."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from abm.common.errors import InputError, listing
-from abm.learning.experience import Experience, Home
+from abm.devices.households import OwnBill
+from abm.learning.experience import Experience, Home, as_policy
 from abm.learning.learner import LEARNERS, Learner, Turn
 from abm.learning.population import Cohort, cohorts
+from abm.policies.trained import NeuralPolicy, Policy
 from abm.scenario.setup import Setup
 from abm.signals.randomness import Draws, uniform
 
@@ -21,6 +24,14 @@ class Seat(NamedTuple):
     learner: Learner
     rows: Any
     cohort: Cohort
+
+
+class Controls(NamedTuple):
+    """What is in force in all homes on one day."""
+
+    weights: np.ndarray
+    noise: np.ndarray
+    hidden: np.ndarray
 
 
 class Learners:
@@ -37,6 +48,9 @@ class Learners:
         self.seats: list[Seat] = []
         self._keys = draws.private_keys("update", len(homes))[0]
         own_features = len(self.layout.features) - len(setup.signals.features)
+        units = scenario.training.hidden if settings.policy == "neural" else 0
+        self._hidden = NeuralPolicy.initial(self.layout, units, scenario.seed).parameters["hidden"]
+        features = (*self.layout.features, *(f"hidden.{unit}" for unit in range(units)))
         for cohort in (cohort for cohort in self.cohorts if cohort.learns):
             kind = LEARNERS[cohort.settings.learner]
             if kind.gradient is Learner.gradient and kind.learn is Learner.learn:
@@ -45,18 +59,32 @@ class Learners:
             rota = np.sort(np.concatenate(alike))
             for rows in [cohort.rows] if batched and kind.batched else cohort.rows.tolist():
                 own = Home.rows(homes, rows)
-                home = Home(own, self.layout.features, own_features, setup.units.base_kw)
-                turn = Turn(np.searchsorted(rota, rows), len(rota))
-                self.seats.append(Seat(kind(home, cohort.settings, turn), rows, cohort))
+                home = Home(own, features, own_features, setup.units.base_kw, units)
+                learner = kind(home, cohort.settings, Turn(np.searchsorted(rota, rows), len(rota)))
+                learner.hidden = self._hidden[rows].copy()
+                self.seats.append(Seat(learner, rows, cohort))
         self.read_prices = any(seat.learner.reads_prices for seat in self.seats)
 
-    def controls(self, day: int) -> tuple[np.ndarray, np.ndarray]:
-        """Everyone's weights and noise levels on a day; zero for those who do not learn by then."""
-        weights, noise = np.zeros(self.layout.shape), np.zeros(self.layout.shape[:2])
+    def controls(self, day: int) -> Controls:
+        """Those who do not learn by that day have no weights and no noise."""
+        prosumers, actions, features = self.layout.shape
+        weights = np.zeros((prosumers, actions, features + self._hidden.shape[1]))
+        noise, hidden = np.zeros((prosumers, actions)), self._hidden.copy()
         for learner, rows, cohort in self.seats:
             if day >= cohort.join_day:
                 weights[rows], noise[rows] = learner.weights, learner.noise
-        return weights, noise
+                hidden[rows] = learner.hidden
+        return Controls(weights, noise, hidden)
+
+    def policy(self, day: int) -> Policy:
+        controls = self.controls(day)
+        return as_policy(self.layout, controls.weights, controls.hidden)
+
+    def use_own_bill(self, own_bill: OwnBill | None) -> None:
+        """A prosumer knows the retail tariff that it is on."""
+        for learner, _, _ in self.seats:
+            if (home := learner.home).households.own_bill is not own_bill:
+                learner.home = replace(home, households=replace(home.households, own_bill=own_bill))
 
     def night(self, today: dict[str, Any], absent: list[int]) -> None:
         """Let everyone learn from the day whose bills have had their time to arrive.
@@ -70,7 +98,8 @@ class Learners:
             return
         day = self.waiting.pop(0)
         received = day.pop("arrival") < (today["day"] + 1) * self.steps_per_day
-        day.update(bill=day["bill"] * received, posted=day["posted"] * received[..., None])
+        day.update({name: day.get(name, 0.0) * received for name in ("bill", "rate")})
+        day["posted"] = day["posted"] * received[..., None]
         luck = uniform(self._keys, today["day"])
         luck[absent] = np.inf
         for seat in self.seats:
@@ -78,12 +107,12 @@ class Learners:
                 may_update = luck < seat.cohort.settings.update_chance
                 own = _own({**day, "received": received, "may_update": may_update}, seat.rows)
                 if not seat.learner.reads_prices:
-                    own["posted"] = own["posted"][..., :0]
+                    own.update({name: own[name][..., :0] for name in ("posted", "rate")})
                 self._update(seat.learner, Experience(**own))
 
     def state(self) -> dict[str, Any]:
         kept = [
-            {"weights": learner.weights, "noise": learner.noise, "memory": learner.memory}
+            {name: getattr(learner, name) for name in ("weights", "hidden", "noise", "memory")}
             for learner, _, _ in self.seats
         ]
         return {"waiting": self.waiting, "learners": kept}
@@ -92,10 +121,10 @@ class Learners:
         self.waiting = state["waiting"]
         for (learner, _, _), kept in zip(self.seats, state["learners"], strict=True):
             learner.weights, learner.noise = kept["weights"], kept["noise"]
-            learner.memory = kept["memory"]
+            learner.hidden, learner.memory = kept.get("hidden", learner.hidden), kept["memory"]
 
     def _update(self, learner: Learner, day: Experience) -> None:
-        before = learner.weights.copy()
+        before, hidden = learner.weights.copy(), learner.hidden.copy()
         learner.learn(day)
         after = np.asarray(learner.weights, dtype=float)
         if after.shape != before.shape:
@@ -111,11 +140,13 @@ class Learners:
                 f"{listing(learner.home.households.names, 5)} grew without bound or became NaN. "
                 "Lower learning.learning_rate, and check any learner or device of your own."
             )
-        learner.weights = np.where(day.may_update[..., None, None], after, before)
+        due = day.may_update[..., None, None]
+        learner.weights = np.where(due, after, before)
+        learner.hidden = np.where(due, learner.hidden, hidden)
 
 
 def _own(tree: Any, rows: Any) -> Any:
     """A copy of some prosumers' rows of every array."""
     if isinstance(tree, dict):
         return {key: _own(value, rows) for key, value in tree.items()}
-    return np.asarray(tree.take(rows, axis=0)) if isinstance(tree, np.ndarray) else tree
+    return np.array(tree[rows], order="C") if isinstance(tree, np.ndarray) else tree

@@ -2,23 +2,27 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from abm.common.errors import InputError
 from abm.devices.households import States
-from abm.learning.rollout import Course, roll_out
+from abm.learning.scarcity import REVIEW_DAYS, reviewed
 from abm.market.scarcity import Scarcity
-from abm.policies.trained import AffinePolicy
+from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
 from abm.sim import mesa_tools
 from abm.sim.agent_types import ProsumerType
-from abm.sim.communication import Channel, SettlingDso
+from abm.sim.communication import Channel, Retail, SettlingDso
+from abm.sim.daily_log import KINDS, DailyLog
 from abm.sim.days import Days
 from abm.sim.dso import Dso
 from abm.sim.learners import Learners
+from abm.sim.learning_day import LearningDay
 from abm.sim.messages import Bills, MeterReadings, PriceSignal
 from abm.sim.model import MarketModel
 
@@ -71,7 +75,6 @@ class LearningModel(MarketModel):
         setup, draws = self.setup, self.world.draws
         self.world = Days(setup.signals, draws, setup.layout.actions)
         self.channel = Channel(setup, draws)
-        self._check_tariff()
         wait = setup.scenario.learning.wait_days
         if wait is None:
             wait = min(_MOST_WAIT_DAYS, -(-self.channel.usual_wait // setup.steps_per_day))
@@ -82,7 +85,13 @@ class LearningModel(MarketModel):
                 prosumers[row].learner = learner
         self.roster.call_all = not batched
         self._changes = setup.scenario.learning.market_changes
-        self._bills: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        dso_learns = setup.scenario.learning.dso_learns
+        if dso_learns and not setup.cost.objective.is_penalty:
+            raise InputError(
+                "With learning.dso_learns the DSO learns the prices of its limits, and this market "
+                "has none. Set market.cost=limits, or leave the key out."
+            )
+        self._log = DailyLog(setup, in_ac=dso_learns or self.plant is not None)
         self.homes.policy = self.policy
 
     @property
@@ -94,16 +103,20 @@ class LearningModel(MarketModel):
         return self.steps_done // self.setup.steps_per_day
 
     @property
-    def policy(self) -> AffinePolicy:
+    def policy(self) -> Policy:
         market = self.setup.scenario.market
         learners = sorted({cohort.settings.learner for cohort in self.learners.cohorts})
         record = {"learners": learners, "days": self.days_done, "seed": self.world.draws.seed}
-        record |= {"tariff": market.tariff, "voltage_weight": self.setup.cost.voltage_weight}
+        record |= {"tariff": market.tariff_name, "voltage_weight": self.setup.cost.voltage_weight}
         record |= {"network": self.setup.network_name, "cost": market.cost}
-        if self._scarcity and self.setup.cost.objective.is_penalty:
-            record["scarcity"] = self._scarcity.as_record()
-        weights = self.learners.controls(self.days_done)[0]
-        return AffinePolicy(self.setup.layout, {"weights": weights}, record)
+        if (objective := self.setup.cost.objective).is_penalty:
+            record["scarcity"] = objective.settings.scarcity.as_record()
+        return replace(self.learners.policy(self.days_done), training=record)
+
+    @property
+    def daily(self) -> pd.DataFrame:
+        """A row for each day so far: broken limits, bills and scarcity prices, noise included."""
+        return self._log.table()
 
     def step(self) -> None:
         """One round of the market. After a day's last, the prosumers learn."""
@@ -114,8 +127,8 @@ class LearningModel(MarketModel):
                 self._morning()
             now, before = self.world.inputs(step), homes.states
             signal = self.world.publish(step, now)
-            self._course.features[time] = homes.features(signal, now)
-            self._lmp[time], homes.offsets = signal.lmp, self._noise[time]
+            self._day.course.features[time] = homes.features(signal, now)
+            self._day.inputs["lmp"][time], homes.offsets = signal.lmp, self._day.noise[time]
             try:
                 self._round()
             finally:  # After an error in a user's `settle`, the step still counts.
@@ -134,7 +147,7 @@ class LearningModel(MarketModel):
             if first % length or one_by_one or overridden or self.messages is not None:
                 self.run(length - first % length)
             else:
-                self._run_day(self.days_done, shown=self.days_done + 1 == last)
+                self._run_day(shown=self.days_done + 1 == last)
         return self
 
     def run(self, steps: int | None = None) -> Self:
@@ -172,6 +185,7 @@ class LearningModel(MarketModel):
             "devices": self.homes.states,
             "total_bills": self.homes.total_bills,
             "dso": self.dso.state(),
+            "daily": self._log.state(),
             **self.learners.state(),
         }
         return copy.deepcopy(state)
@@ -189,6 +203,7 @@ class LearningModel(MarketModel):
         homes.states, homes.total_bills = state["devices"], state["total_bills"]
         homes.last = homes.readings = homes.bills = None
         self.dso.restore(state["dso"])
+        self._log.restore(state.get("daily"))
         self.learners.restore(state)
         self.datacollector.clear()
         self.datacollector.latest = {}
@@ -198,13 +213,6 @@ class LearningModel(MarketModel):
     @property
     def _planned_steps(self) -> float:
         return self.setup.scenario.learning.days * self.setup.steps_per_day
-
-    def _check_tariff(self) -> None:
-        if self.setup.households.own_bill:
-            raise InputError(
-                f"Learners cannot follow the tariff '{self.setup.tariff.name}', whose bill has a "
-                "state of its own. Use solve_equilibrium, or choose another tariff."
-            )
 
     def _check_dso(self) -> None:
         overrides = getattr(self.dso.clear, "__func__", None) is not Dso.clear
@@ -217,40 +225,29 @@ class LearningModel(MarketModel):
     def _morning(self) -> None:
         """Apply the day's changes, and make room for what it will bring."""
         self._check_dso()
-        self._deviated: set[int] = set()
         day = self.days_done
         if day in self._changes:
             self.change_market(**self._changes[day])
-            self._check_tariff()
-        layout, self._inputs = self.setup.layout, self.world.day(day)
-        weights, levels = self.learners.controls(day)
-        self.homes.policy = AffinePolicy(layout, {"weights": weights})
-        self._weights, self._noise = weights, levels * self._inputs["noise"]
-        self._lmp, self._bills = self._inputs["lmp"].copy(), []
-        features = np.zeros((len(self._lmp), len(layout.prosumers), len(layout.features)))
-        self._course = Course.blank(features, self.homes.states)
+        self.learners.use_own_bill(self.setup.households.own_bill)
+        self.homes.policy = self.learners.policy(day)
+        self._day = LearningDay(day, self.setup, self.world, self.learners.controls(day))
 
     def _note_step(self, time: int, before: States) -> None:
         assert self.homes.last is not None
-        self._course.note(time, before, self.homes.last)
-        self._deviated.update(self.homes.deviating)
+        self._day.note(time, before, self.homes.last)
+        self._day.deviated.update(self.homes.deviating)
         if time + 1 == self.setup.steps_per_day:
-            self._night(self.days_done - 1)
+            self._night()
 
-    def _run_day(self, day: int, shown: bool) -> None:
-        """All steps of a day at once, which is exact since no action depends on a bill."""
+    def _run_day(self, shown: bool) -> None:
         self._morning()
-        setup, homes, inputs = self.setup, self.homes, self._inputs
-        features, outside = self._course.features, setup.signals.features
-        for column, name in enumerate(outside, -len(outside)):
-            features[..., column] = inputs[name].reshape(len(features), -1)
+        homes, day = self.homes, self._day
         assert homes.policy is not None
-        self._course, homes.last = roll_out(
-            setup.households, homes.policy, homes.states, inputs, features, self._noise
-        )
-        steps, load = day * len(features) + np.arange(len(features)), self._load()
-        charged = self._settle(steps, self._lmp, inputs["hour"], load)
-        last, names = int(steps[-1]), setup.households.names
+        homes.last = day.play(homes.policy, homes.states)
+        load = day.load
+        steps = day.number * len(load) + np.arange(len(load))
+        charged = self._settle(steps, day.inputs["lmp"], day.inputs["hour"], load, day.retail)
+        last, names = int(steps[-1]), homes.households.names
         homes.states, homes.total_bills = homes.last.states, homes.total_bills + charged.sum(0)
         homes.readings = MeterReadings(last, names, load[-1, :, 0], load[-1, :, 1])
         mesa_tools.set_steps(self, last + 1)
@@ -260,58 +257,46 @@ class LearningModel(MarketModel):
             homes.bills = Bills(last, names, *self.dso.post(), charged[-1])
             self._run_plant(homes.readings)
             self._record()
-        self._night(day)
+        self._night()
 
     def _bill(self, signal: PriceSignal, readings: MeterReadings) -> Bills:
         step, lmp, hour = (np.array([value]) for value in (signal.step, signal.lmp, signal.hour))
-        charged = self._settle(step, lmp, hour, np.stack([readings.p, readings.q], axis=-1)[None])
+        own = readings.charges, 0.0 if readings.rates is None else readings.rates
+        retail = Retail(*(np.broadcast_to(part, (1, len(readings.p))) for part in own))
+        load = np.stack([readings.p, readings.q], axis=-1)[None]
+        charged = self._settle(step, lmp, hour, load, retail)
         return Bills(signal.step, readings.prosumers, *self.dso.post(), charged[0])
 
     def _settle(
-        self, steps: np.ndarray, lmp: np.ndarray, hour: np.ndarray, load: np.ndarray
+        self, steps: np.ndarray, lmp: np.ndarray, hour: np.ndarray, load: np.ndarray, retail: Retail
     ) -> np.ndarray:
-        """Send readings to the DSO and its bills back. Returns what each account is charged."""
+        """Send readings to the DSO and its bills back. Returns what each prosumer is charged."""
         readings, lag = self.channel.measure(steps, load), self.channel.reading_lag(steps)
         charged, final, posted = self.dso.settle(
-            steps, lmp, hour, readings, lag, self.learners.read_prices
+            steps, lmp, hour, readings, lag, self.learners.read_prices, retail
         )
-        self._bills.append((final, posted, steps[:, None] + lag + self.channel.bill_lag(steps)))
+        self._day.bills.append((final, posted, steps[:, None] + lag + self.channel.bill_lag(steps)))
         return charged
 
-    def _load(self) -> np.ndarray:
-        return np.stack([self._course.p_kw, self._course.q_kvar], -1) / self.setup.units.base_kw
-
-    def _night(self, day: int) -> None:
-        course, setup = self._course, self.setup
-        shape, per_currency = course.p_kw.shape, setup.units.per_currency
-
-        def by_prosumer(values: Any) -> Any:
-            if isinstance(values, dict):
-                return {name: by_prosumer(item) for name, item in values.items()}
-            if values.ndim == 1:
-                return values[None].repeat(shape[1], axis=0)
-            return values.swapaxes(0, 1).copy()
-
-        draws = [stream.label for stream in setup.signals.streams if stream.clock == "day"]
-        known = {n: self._inputs[n] for n in ("hour", "demand", "outdoor_c", "sun", *draws)}
-        known |= {name: self._inputs[name] for name in setup.signals.profiles}
-        bill, posted, arrival = (np.concatenate(part) for part in zip(*self._bills, strict=True))
-        arrays = {
-            "features": np.concatenate([course.features, np.ones((*shape, 1))], axis=-1),
-            "noise": self._noise,
-            "inputs": {"lmp": self._lmp, **known},
-            "states": course.states,
-            "load": self._load(),
-            "utility": course.utility * per_currency,
-            "bill": bill,
-            "posted": posted,
-            "arrival": arrival,
-        }
-        today = {"day": day, "weights": self._weights, "per_currency": per_currency}
+    def _night(self) -> None:
+        day, today = self._day, self._day.experience()
+        self._log.add(day.number, self.setup, day.load, today["bill"].sum(axis=1))
         deciding = self.roster.called(self.agent_types)[0]
-        absent = sorted(self._deviated | {a.index for a in deciding if a._policy is not None})
-        self.learners.night({**today, **by_prosumer(arrays)}, absent)
+        absent = day.deviated | {agent.index for agent in deciding if agent._policy is not None}
+        self.learners.night(today, sorted(absent))
+        if self.setup.scenario.learning.dso_learns and self.days_done % REVIEW_DAYS == 0:
+            self._review_prices()
         self.homes.policy = self.policy
+
+    def _review_prices(self) -> None:
+        days, market = self._log.table(last=2 * REVIEW_DAYS), self.setup.scenario.market
+        last, earlier = (
+            {kind: float(week[f"{kind}_share"].mean()) for kind in KINDS}
+            for week in (days[-REVIEW_DAYS:], days[:REVIEW_DAYS])
+        )
+        posted = self.setup.cost.objective.settings.scarcity
+        new = reviewed(posted, last, earlier, market.limit_risk, market.voltage_band)
+        self.use_scarcity(new.as_record())
 
     def __repr__(self) -> str:
         learners = ", ".join(f"{len(c.rows):,} {c.settings.learner}" for c in self.learners.cohorts)

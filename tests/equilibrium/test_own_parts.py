@@ -134,8 +134,9 @@ def test_the_tariff_can_change_to_one_with_state_in_mid_run_unless_the_policy_mi
     assert model.setup.units.money(home.bill.amount) == pytest.approx(1.1 * home.load_kw)
     with pytest.raises(abm.InputError, match="does not fit"):
         abm.MarketModel(scenario, random_policy(scenario)).change_market(tariff="test-daily-peak")
-    with pytest.raises(abm.InputError, match="state of its own"):
-        abm.LearningModel(scenario.changed({"market.tariff": "test-daily-peak"}))
+    learning = abm.LearningModel(scenario.changed({"market.tariff": "test-daily-peak"})).run_days(2)
+    (on_the_peak,) = (k for k, name in enumerate(learning.setup.layout.features) if "peak" in name)
+    assert learning.policy.parameters["weights"][..., on_the_peak].any()
 
 
 class Clipped(abm.Tariff, name="test-untraceable"):

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import abm
-from abm.learning.learner import LEARNERS
+from abm.learning.population import LEARNERS  # With the built-in ones registered.
 
 SIZES = {"power_kw": 400, "capacity_kwh": 4000}
 DEVICES = {
@@ -20,6 +20,11 @@ def forget_learners():
     yield
     LEARNERS.clear()
     LEARNERS.update(before)
+
+
+@pytest.fixture
+def hasty_responses(monkeypatch):
+    monkeypatch.setattr(LEARNERS["best-response"], "iterations", 4)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,8 @@ from abm.equilibrium.solve import payoff_gradient
 from abm.equilibrium.torch_engine import TorchEngine
 from abm.signals.randomness import Draws
 
+LEARNERS = "gradient-play", "model-learning"
+
 
 def held_still(scenario, learner, weights, days, batched=True):
     """The model, and each day's gradient estimates [days, *weights.shape] at fixed weights."""
@@ -40,7 +42,8 @@ def central_gradient(model, weights, days, objective, discount=1.0):
     loads = engine.rollout(model.policy.with_parameters({"weights": leaf}), inputs)
     market = engine.clear(loads, inputs)
     cost = setup.tariff.potential(market) if objective == "potential" else market.cost
-    hourly = loads.utility.sum((1, 2)) - cost.ravel()
+    own = loads.utility - loads.bill * (objective == "potential")
+    hourly = own.sum((1, 2)) - cost.ravel()
     weight = torch.tensor(discount ** (np.arange(len(steps)) * setup.step_hours))
     (setup.step_hours * weight * hourly).sum().backward()
     return leaf.grad.numpy(), noise.grad.numpy()[:, 0] / weight.numpy()[:, None, None]
@@ -60,6 +63,48 @@ def test_gradient_play_is_the_gradient_of_the_potential(market, all_devices, tar
     assert_same(found.sum(0), central_gradient(model, weights, 2, "potential")[0])
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"tariff": "capacity", "prorate": True},
+        {"tariff": "externality+capacity", "prorate": True},
+        {"tariff": "time-of-use", "export_rate": 10},
+        {"tariff": "externality", "network": "ac", "cost": "limits", "load": 1},
+    ],
+    ids=["a file", "a file on top", "an export rate", "limits in AC"],
+)
+def test_so_it_is_under_real_tariffs_and_limits(market, all_devices, keys):
+    changes = {"feeder.load_scale": keys.pop("load")} if "load" in keys else {}
+    scenario = market({**all_devices, **changes, "market": keys}, discount=1)
+    weights = random_weights(scenario)
+    model, found = held_still(scenario, "gradient-play", weights, 2)
+    expected = central_gradient(model, weights, 2, "potential")[0]
+    np.testing.assert_allclose(found.sum(0), expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_fitted_model_gives_nearly_the_gradient_of_the_true_one(market, all_devices):
+    scenario = market(all_devices)
+    weights = random_weights(scenario)
+    exact, fitted = (
+        held_still(scenario, learner, weights, 80)[1][50:].mean(0)
+        for learner in ("gradient-play", "model-learning")
+    )
+    for action, name in enumerate(scenario.setup.layout.actions):
+        error = np.linalg.norm(fitted[:, action] - exact[:, action])
+        assert error < 0.25 * np.linalg.norm(exact[:, action]), name
+
+
+def test_a_device_that_cannot_be_compiled_has_the_same_gradient(market, all_devices, monkeypatch):
+    scenario = market(all_devices)
+    weights = random_weights(scenario)
+    compiled = [held_still(scenario, name, weights, 2)[1] for name in LEARNERS]
+    for module in ("rollout", "derivatives"):
+        monkeypatch.setattr(f"abm.learning.{module}.compiled_once", lambda *_: None)
+    for name, expected in zip(LEARNERS, compiled, strict=True):
+        found = held_still(scenario, name, weights, 2)[1]
+        np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+
+
 def test_so_it_is_agent_by_agent_and_on_the_solvers_own_rollout(market):
     scenario = market(discount=1, exploration=0)
     weights = random_weights(scenario)
@@ -72,11 +117,13 @@ def test_so_it_is_agent_by_agent_and_on_the_solvers_own_rollout(market):
 def test_each_action_is_credited_with_the_discounted_potential_after_it(market, diary):
     scenario = market(discount=0.9, exploration=0.2)
     weights = random_weights(scenario)
+    weights[:, 0, 0] = -0.3  # The past of a charge that feeds on itself is damped, and not exact.
     model, found = held_still(scenario, "gradient-play", weights, 3)
     by_action = central_gradient(model, weights, 3, "potential", 0.9)[1]
     watcher = abm.LearningModel(scenario.changed({"learning.learner": "diary"}))
     for prosumer in watcher.prosumers:
         prosumer.learner.weights = weights[prosumer.index]
+        prosumer.learner.noise = model.learners.controls(0).noise[prosumer.index]
     watcher.run_days(3)
     features = np.array([np.vstack([day.features for day in days]) for days in diary.values()])
     assert_same(found.sum(0), np.einsum("tna,ntf->naf", by_action, features))

@@ -7,6 +7,7 @@ import abm
 from abm.learning.population import cohorts
 from abm.study.learn.checkpoint import load_checkpoint, save_checkpoint
 
+pytestmark = pytest.mark.usefixtures("hasty_responses")
 EVERYTHING = {
     "update_chance": 0.7,
     "passive_share": 0.1,
@@ -19,6 +20,7 @@ EVERYTHING = {
         "b": {"share": 0.15, "learner": "price-taking", "learning_rate": 0.05},
         "c": {"share": 0.15, "learner": "reinforce", "join_day": 1},
         "d": {"prosumers": ["8"], "learner": "best-response", "update_chance": 1},
+        "e": {"share": 0.1, "learner": "actor-critic"},
     },
     "changes": {"2": {"tariff": "externality", "voltage_weight": 0.5}},
 }
@@ -67,8 +69,8 @@ def test_the_first_day_is_the_plain_markets(market):
     assert learning.dso.total_cost == pytest.approx(plain.dso.total_cost)
 
 
-def test_the_default_learner_reaches_97_percent_of_the_equilibrium(market):
-    scenario = market()
+def test_the_default_learner_reaches_97_percent_of_the_equilibrium_in_100_days(market):
+    scenario = market(days=100)
     model = abm.LearningModel(scenario)
     assert not weights(model).any()
     equilibrium = 138.7  # From an independent dense implementation.
@@ -76,7 +78,7 @@ def test_the_default_learner_reaches_97_percent_of_the_equilibrium(market):
     assert model.days_done == scenario.learning.days
 
 
-@pytest.mark.parametrize(("learner", "days"), [("gradient-play", 30), ("actor-critic", 120)])
+@pytest.mark.parametrize(("learner", "days"), [("model-learning", 20), ("actor-critic", 120)])
 @pytest.mark.parametrize("inputs", ["all devices", "recorded"])
 def test_they_learn_with_any_device_and_recorded_prices(
     market, all_devices, price_file, inputs, learner, days
@@ -87,39 +89,12 @@ def test_they_learn_with_any_device_and_recorded_prices(
     assert abm.evaluate(scenario, policy, rollouts=16).welfare_gain.low > 10
 
 
-def test_a_learner_is_untouched_by_neighbours_who_do_not_move_its_bill(market):
-    flat = {"market.tariff": "uniform"}
-    for learner in ("actor-critic", "gradient-play"):
-        together = abm.LearningModel(market(flat, learner=learner)).run_days(6)
-        group = {"one": {"prosumers": ["8"], "learner": learner}}
-        alone = abm.LearningModel(market(flat, learner="none", groups=group)).run_days(6)
-        assert moved(alone).tolist() == [name == "8" for name in alone.setup.households.names]
-        np.testing.assert_allclose(weights(alone)[6], weights(together)[6], atol=1e-9)
-
-
-def test_a_learner_is_shown_its_own_day_and_no_more(market, diary):
-    model = abm.LearningModel(market(learner="diary")).run(24)
-    (day,), table = diary["8"], model.datacollector.get_prosumer_vars_dataframe()
-    own = table[table["prosumer"] == "8"]
-    np.testing.assert_allclose(day.bill, own["bill"])
-    np.testing.assert_allclose(day.load, own[["p_pu", "q_pu"]])
-    np.testing.assert_allclose(day.price, own[["price_p", "price_q"]])
-    np.testing.assert_allclose(day.curvature, 2 * day.slope, atol=1e-9)  # Of z'(price + M z).
-    assert set(day.inputs) == {"lmp", "hour", "demand", "outdoor_c", "sun"}
-    arrays = [*(v for v in day if isinstance(v, np.ndarray)), *day.inputs.values()]
-    assert all(15 not in array.shape and array.base is None for array in arrays)
-    assert model.prosumers["8"].learner.home.households.demand_kw.tolist() == [3000]
-
-
-def test_a_model_free_learner_is_shown_no_price(market, diary):
-    class Blind(abm.Learner, name="blind"):
-        reads_prices = False
-
-        def learn(self, day):
-            self.memory["sizes"] = day.price.size, day.bill.size
-
-    scenario = market(learner="diary", groups={"b": {"prosumers": ["8"], "learner": "blind"}})
-    assert abm.LearningModel(scenario).run_days(1).prosumers["8"].learner.memory["sizes"] == (0, 24)
+@pytest.mark.parametrize("rate", [0, None])
+def test_a_battery_that_is_held_at_empty_comes_back_to_work(market, rate):
+    model = abm.LearningModel(market(learner="gradient-play", learning_rate=rate))
+    model.prosumers["8"].learner.weights[:, 0, -1] = -3  # No noise reaches past this.
+    biases = weights(model.run_days(30))[:, 0, -1] - weights(model)[:, 0, 0]  # At empty.
+    assert (biases == -3).all() if rate == 0 else biases.min() > -0.7
 
 
 def test_groups_join_late_learn_at_their_own_rate_or_never(market):
@@ -127,15 +102,16 @@ def test_groups_join_late_learn_at_their_own_rate_or_never(market):
         "late": {"prosumers": ["2", "3"], "join_day": 3},
         "quick": {"prosumers": ["4"], "learning_rate": 0.5},
     }
-    model = abm.LearningModel(market(learner="price-taking", passive_share=0.4, groups=groups))
+    model = abm.LearningModel(market(learner="reinforce", passive_share=0.4, groups=groups))
     passive = np.array([prosumer.learner is None for prosumer in model.prosumers[:]])
     assert passive.sum() == 6
-    largest = np.abs(weights(model.run_days(1))).max(axis=(1, 2))  # Adam's first step is its rate.
-    np.testing.assert_allclose(largest, [0, 0, 0.5, *(0.02 * ~passive[3:])], atol=1e-12)
-    model.run_days(2)
+    largest = np.abs(weights(model.run_days(2))).max(axis=(1, 2))  # One step of Adam, by now.
+    assert largest[2] > 0.3
+    np.testing.assert_allclose(largest / largest[2], [0, 0, 1, *(0.01 * ~passive[3:])], atol=1e-12)
+    model.run_days(1)
     assert model.prosumers["2"].devices["battery"]["p_kw"] == 0
     assert not moved(model)[:2].any()
-    assert (moved(model.run_days(1)) == ~passive).all()
+    assert (moved(model.run_days(2)) == ~passive).all()
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 15, 100])

@@ -7,33 +7,36 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from abm.common.plotting import BLUE, GREEN, GREY, ORANGE, PALETTE, PURPLE, literal, new_figure
+from abm.common.plotting import BROKEN, GREY, LIMIT, SERIES, UNCONTROLLED, literal, new_figure
+from abm.sim.daily_log import KINDS
+from abm.study.findings.limits import KINDS as KIND_NAMES
 from abm.study.learn.references import Phase
 
 _MOST_LINES = 150
+_LEARNED, _OPTIMUM, _EQUILIBRIUM, _AMONG = SERIES[3], SERIES[0], SERIES[1], SERIES[2]
+_WEEK = 7
 
 
 def curves(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
     """The mean over the seeds and their range. Each phase has lines of its own."""
     figure, axes = new_figure(2, 2, (10, 6.6), sharex=True)
     welfare, potential, gap, distance = axes
-    count = table["seed"].nunique()
-    learned = f"Learned: mean and range of {count} seeds" if count > 1 else "Learned"
+    learned = "Learned" + _of_seeds(table)
     for (_, rows), phase in zip(table.groupby("phase"), phases, strict=True):
         for axis, column in zip(
             axes, ("welfare_gain", "potential", "nash_gap", "distance"), strict=True
         ):
-            _band(axis, rows, column, BLUE, learned)
+            _band(axis, rows, column, _LEARNED, learned)
         lines = [
-            (welfare, "equilibrium_gain", ORANGE, "-", "Equilibrium"),
-            (welfare, "optimum_gain", GREEN, ":", "Social optimum"),
-            (potential, "equilibrium_potential", ORANGE, "-", None),
+            (welfare, "equilibrium_gain", _EQUILIBRIUM, "-", "Equilibrium"),
+            (welfare, "optimum_gain", _OPTIMUM, ":", "Social optimum"),
+            (potential, "equilibrium_potential", _EQUILIBRIUM, "-", None),
         ]
         if not phase.learning.all():
             among = "Equilibrium among those who learn"
-            lines.append((welfare, "learners_equilibrium_gain", PURPLE, "--", among))
+            lines.append((welfare, "learners_equilibrium_gain", _AMONG, "--", among))
             if phase.learning.any():
-                _band(gap, rows, "learners_nash_gap", PURPLE, "Of those who learn")
+                _band(gap, rows, "learners_nash_gap", _AMONG, "Of those who learn")
         for axis, column, color, style, label in lines:
             axis.plot(rows["day"].agg(["min", "max"]), [rows[column].iloc[0]] * 2, style,
                       color=color, label=label, linewidth=1.6)  # fmt: skip
@@ -44,7 +47,7 @@ def curves(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
     distance.set_ylim(0, 1.05 * table["distance"].fillna(1).max())
     if table["nash_gap"].max() > 10 * max(table["nash_gap"].min(), 0):
         gap.set_yscale("log", nonpositive="mask")
-    if gaps := [line for line in gap.lines if line.get_color() == PURPLE]:
+    if gaps := [line for line in gap.lines if line.get_color() == _AMONG]:
         gap.legend(handles=gaps[:1], frameon=False, fontsize="small")
     for axis, column, reason in (
         (potential, "potential", "This market has no potential"),
@@ -54,7 +57,7 @@ def curves(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
         if table[column].isna().all():
             axis.text(0.5, 0.5, reason, transform=axis.transAxes, ha="center", color=GREY)
             axis.set_yticks([])
-    _finish(figure, axes, phases, labelled=axes[2:])
+    _finish(figure, axes, phases, axes[2:], axes[:1])
     return figure
 
 
@@ -72,7 +75,7 @@ def bills(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
             for axis, column in zip(axes, columns, strict=True):
                 axis.plot(
                     means[column].unstack().iloc[:, ::every],
-                    color=PALETTE[number % len(PALETTE)],
+                    color=SERIES[number % len(SERIES)],
                     label=literal(label),
                     linewidth=1,
                     alpha=0.75,
@@ -81,21 +84,103 @@ def bills(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
     axes[0].set(title="Each prosumer's bills as paid", ylabel=f"{unit} per day")
     axes[1].set(title="Its payoff, above that with no control", ylabel="Share of that payoff")
     axes[1].yaxis.set_major_formatter(PercentFormatter(1))
-    _finish(figure, axes, phases, labelled=axes)
+    _finish(figure, axes, phases, axes, axes[:1])
     return figure
 
 
-def _band(axis: Any, rows: pd.DataFrame, column: str, color: str, label: str) -> None:
+def risks(days: pd.DataFrame, curves: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
+    """The feeder and the bills as they were on each day, with the learners' noise."""
+    scenario = phases[-1].scenario
+    market, label = scenario.market, "While learning" + _of_seeds(days)
+    in_money = days["mean_bill_money"].notna().all()
+    panels = {
+        "broken_share": days["broken_share"].notna().any(),
+        "voltage": days["v_min"].notna().any(),
+        "loading": days["max_loading"].notna().any(),
+        "bill": True,
+        "largest_bill": True,
+        "prices": scenario.learning.dso_learns,
+    }
+    shown = [name for name, is_shown in panels.items() if is_shown]
+    rows = -(-len(shown) // 2)
+    figure, axes = new_figure(rows, 2, (10, 1 + 2.3 * rows))
+    for spare in axes[len(shown) :]:
+        spare.remove()
+    axis = dict(zip(shown, axes, strict=False))
+    if own := axis.get("broken_share"):
+        weekly = days.assign(day=days["day"].sub(1).floordiv(_WEEK).add(0.5).mul(_WEEK))
+        weekly = weekly.groupby(["seed", "day"], as_index=False).mean()
+        idle = weekly.groupby("day")["uncontrolled_broken_share"].first()
+        _band(own, weekly, "broken_share", _LEARNED, label)
+        own.plot(idle, "--", color=UNCONTROLLED, linewidth=1, label="No control")
+        if (policy := curves.groupby("day")["broken_share"].mean()).notna().any():
+            own.plot(
+                policy,
+                ".",
+                color=_EQUILIBRIUM,
+                label="That day's policies, with no noise",
+                zorder=4,
+            )
+            own.axhline(market.limit_risk, color=LIMIT, linestyle=":", label="Limit")
+        own.set(title="Steps that break a limit, by week")
+        own.set_yscale("symlog", linthresh=0.01)
+        own.set_ylim(0, 1.1)
+        own.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    for name, columns, limits, title in (
+        ("voltage", ("v_min", "v_max"), market.voltage_band, "Each day's extreme voltages, p.u."),
+        ("loading", ("max_loading",), (1,), "Each day's highest loading"),
+    ):
+        if own := axis.get(name):
+            for column, limit in zip(columns, limits, strict=True):
+                _band(own, days, column, _LEARNED, label, 0.8)
+                own.axhline(limit, color=LIMIT, linestyle=":", label="Limit")
+            own.set(title=title)
+    if own := axis.get("loading"):
+        own.yaxis.set_major_formatter(PercentFormatter(1))
+    unit = literal(scenario.setup.units.currency) if in_money else "model units"
+    for name, column, title in (
+        ("bill", "mean_bill", "Mean bill of a home"),
+        ("largest_bill", "largest_bill", "Largest bill of any home"),
+    ):
+        _band(axis[name], days, column + "_money" * int(in_money), _LEARNED, label, 0.8)
+        axis[name].set(title=f"{title}, {unit} a day")
+        if (unsolved := days.loc[days["collapse_share"] > 0, "day"].unique()).size:
+            marks = {"transform": axis[name].get_xaxis_transform(), "color": BROKEN}
+            axis[name].plot(unsolved, 0 * unsolved + 0.02, "|", label="No AC solution", **marks)
+    if own := axis.get("prices"):
+        first = days[days["seed"] == days["seed"].min()].set_index("day")
+        for kind, color in zip(KINDS, (SERIES[0], SERIES[2], SERIES[4], SERIES[5]), strict=True):
+            own.plot(first[f"{kind}_price"], color=color, label=KIND_NAMES[kind])
+        own.set(title="Scarcity prices of the first seed, in reference prices", yscale="log")
+        own.legend(frameon=False, fontsize="x-small", ncols=2)
+    axes = list(axis.values())
+    _finish(figure, axes, phases, axes[-2:], [a for name, a in axis.items() if name != "prices"])
+    return figure
+
+
+def _of_seeds(table: pd.DataFrame) -> str:
+    count = table["seed"].nunique()
+    return f": mean and range of {count} seeds" if count > 1 else ""
+
+
+def _band(
+    axis: Any, rows: pd.DataFrame, column: str, color: str, label: str, width: float = 1.5
+) -> None:
     over_seeds = rows.groupby("day")[column].agg(["mean", "min", "max"])
-    axis.plot(over_seeds["mean"], color=color, label=label, zorder=3)
+    axis.plot(over_seeds["mean"], color=color, label=label, zorder=3, linewidth=width)
     low, high = over_seeds["min"], over_seeds["max"]
     axis.fill_between(over_seeds.index, low, high, color=color, alpha=0.25, linewidth=0)
 
 
-def _finish(figure: Figure, axes: list[Any], phases: Sequence[Phase], labelled: list[Any]) -> None:
-    """One legend, and a mark wherever the comparison changes."""
-    handles, labels = axes[0].get_legend_handles_labels()
-    once = dict(zip(labels, handles, strict=True))
+def _finish(
+    figure: Figure, axes: list[Any], phases: Sequence[Phase], labelled: list[Any], named: list[Any]
+) -> None:
+    """One legend for the `named` axes, and a mark wherever the comparison changes."""
+    once = {
+        label: line
+        for axis in named
+        for line, label in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
     figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=4, frameon=False)
     for axis in axes:
         axis.set_title(axis.get_title(), fontsize="medium", pad=16 if phases[1:] else 6)

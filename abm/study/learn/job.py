@@ -13,8 +13,9 @@ from abm.equilibrium.evaluation import evaluate
 from abm.policies.trained import Policy
 from abm.scenario.schema import Scenario
 from abm.study.folder import Draft
-from abm.study.learn import figures
+from abm.study.learn import figures, risks
 from abm.study.learn.folder import unfinished_scenario, workplace
+from abm.study.learn.references import Measures
 from abm.study.learn.run import LearningRun
 from abm.study.run import describe, with_interval
 from abm.study.simulation import assess
@@ -73,14 +74,17 @@ def days_to_goal(curve: pd.DataFrame, goal: float = GOAL) -> int | None:
 
 
 def _write(draft: Draft, run: LearningRun, progress: Progress) -> None:
-    curves, bills = run.curves(), run.bills()
+    curves, bills, days = run.curves(), run.bills(), run.days()
     run.models[0].policy.save(draft.path)
     for seed, model in zip(run.seeds[1:], run.models[1:], strict=True):
         model.policy.save(draft.path / f"policy-seed-{seed}.safetensors")
     draft.write_table("curves", curves)
+    draft.write_table("days", days)
     bills.to_parquet(draft.path / "bills.parquet", index=False)
     draft.write_figure("learning", figures.curves(curves, run.phases))
     draft.write_figure("bills", figures.bills(bills, run.phases))
+    if len(days):
+        draft.write_figure("risks", figures.risks(days, curves, run.phases))
     draft.write_summary(_summary(run, curves, renamed(progress, "Evaluating")))
 
 
@@ -101,15 +105,20 @@ def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict
             "share_of_equilibrium": own.mean / central.mean if central.mean > 0 else math.nan,
             "days_to_97": days_to_goal(curve),
             "distance": curve["distance"].iloc[-1],
+            "policy_broken_share": curve["broken_share"].iloc[-1],
+            "days_to_limits": risks.days_to_limits(curve, scenario.market.limit_risk),
+            "while_learning": risks.while_learning(model.daily, run.baseline.daily),
+            "scarcity": model.policy.training.get("scarcity"),
         }
-        for own, (seed, curve) in zip(gains, curves.groupby("seed"), strict=True)
+        for own, model, (seed, curve) in zip(gains, run.models, curves.groupby("seed"), strict=True)
     ]
-    simulated = scenario.changed({"days": None, "ac.engine": run.ac_engine})
     summary = {
-        **describe(simulated),
-        **assess(simulated, first.policy, progress),
+        **describe(scenario),
+        **assess(scenario, first.policy, progress),
         **runs[0],
         "days": settings.days,
+        "simulated_days": scenario.setup.simulation_steps / scenario.setup.steps_per_day,
+        "dso_learns": settings.dso_learns,
         "seeds": settings.seeds,
         "rollouts": scenario.evaluation.rollouts,
         **with_interval("welfare_gain", gains[0]),
@@ -120,6 +129,9 @@ def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict
     }
     if scenario.evaluation.nash_gap:
         rollouts = min(scenario.evaluation.rollouts, _GAP_ROLLOUTS)
+        if settings.dso_learns:
+            posted = {"scarcity": first.policy.training["scarcity"]}
+            measures = Measures(measures.phase, run.references[-1] | posted)
         gaps = measures.deviation_gains(
             first.policy, rollouts, _GAP_ITERATIONS, progress, on_true_bills=True
         )
@@ -161,7 +173,7 @@ def _phases(run: LearningRun, curves: pd.DataFrame) -> list[dict[str, Any]]:
         {
             "first_day": phase.first_day,
             "last_day": phase.last_day,
-            "tariff": phase.scenario.market.tariff,
+            "tariff": phase.scenario.market.tariff_name,
             "voltage_weight": phase.scenario.setup.cost.voltage_weight,
             "learners": int(phase.learning.sum()),
             **ends.loc[number, phase.last_day].to_dict(),
@@ -191,6 +203,9 @@ def _notes(run: LearningRun) -> list[str]:
             "The equilibrium or the optimum did NOT converge, so its line may be too low. "
             "Raise training.rounds or training.iterations."
         )
-    if end.training.policy != "affine":
-        notes.append("Learners have affine policies, so the equilibrium is that of affine ones.")
-    return notes
+    if "neural" in (end.training.policy, settings.policy):
+        notes.append(
+            f"The learners' policies are {settings.policy} (learning.policy), and are measured "
+            "against the equilibrium of affine ones."
+        )
+    return notes + (risks.notes(run.models[0].daily) if settings.dso_learns else [])

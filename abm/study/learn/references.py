@@ -18,7 +18,7 @@ from abm.equilibrium.validation import Validation
 from abm.learning.population import Cohort
 from abm.learning.rollout import roll_out
 from abm.market.scarcity import Scarcity
-from abm.policies.trained import AffinePolicy, Policy
+from abm.policies.trained import POLICIES, AffinePolicy, Policy
 from abm.scenario.schema import Scenario
 from abm.scenario.setup import Setup
 from abm.signals.randomness import Draws
@@ -72,7 +72,7 @@ def solve_references(
     if same_market is None:
         central = solve_equilibrium(scenario, progress=renamed(progress, f"The equilibrium{when}"))
         optimum = central
-        if scenario.market.tariff != "externality":
+        if scenario.market.tariff_name != "externality":
             optimum = solve_equilibrium(
                 scenario.changed({"training.objective": "welfare"}),
                 progress=renamed(progress, f"The social optimum{when}"),
@@ -125,12 +125,14 @@ class Measures:
 
     def __init__(self, phase: Phase, references: dict[str, Any]) -> None:
         self.phase, self.setup = phase, priced(phase.scenario, references)
-        self.idle = AffinePolicy.initial(self.setup.layout)
+        scenario = phase.scenario
+        kind = POLICIES[scenario.learning.policy]
+        self.idle = kind.initial(self.setup.layout, scenario.training.hidden, scenario.seed)
         self.equilibrium, self.optimum, self.among_learners = (
-            self.idle.with_parameters({"weights": references[name]})
+            self.idle.with_parameters({**self.idle.parameters, "weights": references[name]})
             for name in ("equilibrium", "optimum", "learners")
         )
-        self._engine, scenario = engine_for(self.setup.for_training(), self.idle), phase.scenario
+        self._engine = engine_for(self.setup.for_training(), self.idle)
         self._draws = Draws(scenario.seed, "evaluation", scenario.learning.rollouts)
         scored, self._most_scored = for_scoring(self.setup, scenario.evaluation.rollouts)
         self._scorer = self._curves = self._engine
@@ -139,6 +141,9 @@ class Measures:
             self._curves = engine_for(
                 self.setup.with_cost(replace(scored.cost, exact=False)), self.idle
             )
+        self._in_ac = self._curves
+        if self.setup.cost.objective.is_penalty and self.setup.cost.network.is_linear:
+            self._in_ac = engine_for(self.setup.in_ac(), self.idle)
         self.baseline = self._curves.play(
             self.idle, self._draws, ["welfare", "potential", "payoffs"]
         )
@@ -150,6 +155,7 @@ class Measures:
             "optimum_gain": self._gains(self.optimum)["welfare_gain"],
             "learners_equilibrium_gain": self._gains(self.among_learners)["welfare_gain"],
             "equilibrium_potential": central["potential"],
+            "equilibrium_broken_share": self._broken_share(self.equilibrium),
         }
 
     def measure(self, policy: Policy) -> dict[str, Any]:
@@ -160,6 +166,7 @@ class Measures:
         off = np.linalg.norm(self._load(policy) - self._central_load)
         return {
             **self._gains(policy),
+            "broken_share": self._broken_share(policy),
             "nash_gap": float(gap.sum()),
             "learners_nash_gap": float((gap * self.phase.learning).sum()),
             "distance": float(off / self._whole_way) if self._whole_way else math.nan,
@@ -186,7 +193,12 @@ class Measures:
         gradient = payoff_gradient(engine, policy, _BATCH, others=policy)
         batches = range(_FIRST_BATCH, _FIRST_BATCH + iterations)
         trained = adam_round(
-            {"weights": start}, gradient, _RESPONSE_RATE, batches, progress, "Best responses"
+            {**self.idle.parameters, "weights": start},
+            gradient,
+            _RESPONSE_RATE,
+            batches,
+            progress,
+            "Best responses",
         )
 
         def gains(draws: Draws, engine: Engine = engine) -> np.ndarray:
@@ -200,6 +212,13 @@ class Measures:
         if on_true_bills:
             engine, rollouts = self._scorer, min(rollouts, self._most_scored)
         return gains(Draws(seed, "certificate", rollouts), engine) * deviates
+
+    def _broken_share(self, policy: Policy) -> float:
+        """Of the steps, in AC; NaN unless the market prices its limits."""
+        if not self.setup.cost.objective.is_penalty:
+            return math.nan
+        excess = self._in_ac.play(policy, self._draws, ["limits"]).limits
+        return float((excess[..., : len(Scarcity._fields)] > 0).any(axis=-1).mean())
 
     def _gains(self, policy: Policy) -> dict[str, Any]:
         play, idle = (
@@ -225,4 +244,4 @@ class Measures:
         shape = np.empty((steps, draws.count, len(homes)))
         features = ops.stack([inputs.get(name, 0.0) for name in setup.layout.features], shape)
         course = roll_out(homes, policy, states, inputs, features)[0]
-        return np.stack([course.p_kw, course.q_kvar])
+        return course.load_kw()

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from abm.common.progress import Progress, silent
+from abm.learning.population import NONE
 from abm.scenario.memory import require_learning_fit
 from abm.scenario.schema import Scenario
 from abm.sim.learning import LearningModel
@@ -18,17 +19,21 @@ _BY_PROSUMER = ("payoff_gain", "payoff_gain_share", "gap", "paid", "bill_per_day
 
 
 class LearningRun:
-    """The seeds advance side by side, so that progress shows all of them."""
+    """The seeds advance side by side, so that progress shows all of them.
+
+    Attributes:
+        baseline: The first seed's days with no control.
+    """
 
     def __init__(self, scenario: Scenario) -> None:
-        linear = scenario.changed({"ac.engine": "off"})
-        require_learning_fit(linear, len(linear.setup.households))
+        require_learning_fit(scenario, len(scenario.setup.households))
         self.settings = settings = scenario.learning
-        self.ac_engine = scenario.ac.engine
         self.seeds = list(range(scenario.seed, scenario.seed + settings.seeds))
-        self.models = [LearningModel(linear, seed, detail=False) for seed in self.seeds]
+        self.models = [LearningModel(scenario, seed, detail=False) for seed in self.seeds]
+        passive = {"learner": NONE, "groups": None, "dso_learns": False}
+        self.baseline = LearningModel(scenario.changed({"learning": passive}), detail=False)
         self.cohorts = self.models[0].learners.cohorts
-        self.phases = phases(linear, self.cohorts)
+        self.phases = phases(scenario, self.cohorts)
         self.references: list[dict[str, Any]] = []
         self.points: list[dict[str, Any]] = []
         self._measures: Measures | None = None
@@ -61,11 +66,11 @@ class LearningRun:
         for day, number in self.marks[len(self.points) // len(self.models) :]:
             stage = self._stage()
             if record := self.references[number].get("scarcity"):
-                for model in self.models:
+                for model in [self.baseline, *self.models * (not self.settings.dso_learns)]:
                     model.use_scarcity(record)
-            while (left := day - self.models[0].days_done) > 0:
-                for model in self.models:
-                    model.run_days(min(left, _DAYS_AT_ONCE))
+            while (done := self.models[0].days_done) < day:
+                for model in [*self.models, self.baseline]:
+                    model.run_days(min(day, done + _DAYS_AT_ONCE) - model.days_done)
                 pause()
                 progress(stage, self.models[0].days_done, self.settings.days)
             self.points += [self._point(index, number) for index in range(len(self.models))]
@@ -74,6 +79,13 @@ class LearningRun:
     def curves(self) -> pd.DataFrame:
         """A row for each seed and recorded day."""
         return pd.DataFrame(self.points).drop(columns=list(_BY_PROSUMER))
+
+    def days(self) -> pd.DataFrame:
+        """A row for each seed and day."""
+        tables = {seed: model.daily for seed, model in zip(self.seeds, self.models, strict=True)}
+        table = pd.concat(tables, names=["seed"]).reset_index("seed")
+        idle = self.baseline.daily.set_index("day")["broken_share"]
+        return table.assign(uncontrolled_broken_share=table["day"].map(idle))
 
     def bills(self) -> pd.DataFrame:
         """A row for each seed, recorded day and prosumer."""
@@ -92,12 +104,15 @@ class LearningRun:
 
     def state(self) -> dict[str, Any]:
         models = [model.state() for model in self.models]
-        return {"references": self.references, "points": self.points, "models": models}
+        found = {"references": self.references, "points": self.points, "models": models}
+        return {**found, "baseline": self.baseline.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.references, self.points = state["references"], state["points"]
         for model, saved in zip(self.models, state["models"], strict=True):
             model.restore(saved)
+        if "baseline" in state:  # Without one, as in format 1, it catches up.
+            self.baseline.restore(state["baseline"])
 
     def _point(self, index: int, number: int) -> dict[str, Any]:
         model, measures = self.models[index], self.measures(number)
@@ -111,7 +126,7 @@ class LearningRun:
             "seed": self.seeds[index],
             "day": day,
             "phase": number,
-            "tariff": setup.scenario.market.tariff,
+            "tariff": setup.scenario.market.tariff_name,
             "voltage_weight": setup.cost.voltage_weight,
             "learners": int(measures.phase.learning.sum()),
             **measured,

@@ -26,12 +26,12 @@ ANCHORS = dict(
 )
 FIGURES = {
     parts.HOLDS: (
-        "tariffs", "hosting", "trials", "map", "duration", "scarcity", "overview", "broken_share",
-        "ac_v_min", "v_min", "peak_import_kw",
+        "tariffs", "hosting", "trials", "risks", "map", "duration", "scarcity", "overview",
+        "broken_share", "ac_v_min", "v_min", "peak_import_kw",
     ),
     parts.COST: ("gain_per_day", "losses_kwh"),
-    parts.WHO_PAYS: ("savings", "who_pays", "cost_gap", "prosumers"),
-    parts.CONFIDENCE: (),
+    parts.WHO_PAYS: ("savings", "who_pays", "cost_gap", "prosumers", "bills"),
+    parts.CONFIDENCE: ("learning",),
     parts.MODEL_UNITS: ("welfare_gain", "share_of_equilibrium"),
 }  # fmt: skip
 """The figures under each question, in order. Any others follow the questions."""

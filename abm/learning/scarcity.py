@@ -1,0 +1,40 @@
+"""How a DSO finds its scarcity prices from the violations that it meters, with no solver."""
+
+from collections.abc import Mapping
+
+from abm.market.scarcity import UNSOLVED_RISK, Scarcity
+
+REVIEW_DAYS = 7
+LOWEST_PRICE, HIGHEST_PRICE = 0.1, 10_000.0
+
+_AIM = 0.4  # Of the accepted risk, for each kind of limit.
+_FASTEST_RISE = 1.5
+_FULL_ALARM = 8.0  # So many times the aim above it, a price rises fastest. Clean weeks count as -1.
+_IMPROVING = 0.8
+
+
+def reviewed(
+    scarcity: Scarcity,
+    shares: Mapping[str, float],
+    earlier: Mapping[str, float],
+    risk: float,
+    band: tuple[float, float],
+) -> Scarcity:
+    """The prices for the next week: dual ascent on the logarithm of each.
+
+    A price does not rise while its violations fall quickly, since prosumers take weeks to respond.
+
+    Args:
+        shares: By kind of limit, the share of last week's steps that broke it.
+        earlier: The same of the week before.
+    """
+    for kind, share in shares.items():
+        aim = risk * _AIM * (UNSOLVED_RISK if kind == "collapse" else 1)
+        alarm = min(share / aim - 1, _FULL_ALARM) if aim else _FULL_ALARM * (share > 0)
+        if alarm > 0 and share < _IMPROVING * earlier[kind]:
+            continue
+        if price := getattr(scarcity, kind).weight:
+            wanted = price * _FASTEST_RISE ** (alarm / _FULL_ALARM)
+            allowed = min(max(wanted, min(price, LOWEST_PRICE)), max(price, HIGHEST_PRICE))
+            scarcity = scarcity.scaled(kind, allowed / price, band)
+    return scarcity
