@@ -95,14 +95,15 @@ class _RowAdam:
     """The moments of some rows of weights, and of their scales."""
 
     def __init__(self) -> None:
-        self.each, self.scale = Adam(), Adam()
+        self._adam = Adam()
 
     def step(self, values: np.ndarray, slope: np.ndarray, rate: float) -> np.ndarray:
-        growth = self.scale.direction((values * slope).sum(axis=-1, keepdims=True))
-        grown = values * np.exp(min(rate, _FASTEST_GROWTH) * growth)
+        by_scale = np.add.reduce(values * slope, -1, keepdims=True)
+        direction = self._adam.direction(np.concatenate([slope, by_scale], -1))
+        grown = values * np.exp(min(rate, _FASTEST_GROWTH) * direction[..., -1:])
         # A long row needs longer steps to turn as quickly as a short one.
-        length = np.sqrt((values * values).sum(axis=-1, keepdims=True))
-        return grown + rate * np.maximum(1, length / _SHORT_ROW) * self.each.direction(slope)
+        length = np.sqrt(np.add.reduce(values * values, -1, keepdims=True))
+        return grown + rate * np.maximum(1, length / _SHORT_ROW) * direction[..., :-1]
 
 
 def _in_parts(values: np.ndarray) -> list[tuple[slice, _RowAdam]]:

@@ -99,4 +99,4 @@ def exploration_stream(action: str) -> Stream:
 
 def noisy_actions(noise: np.ndarray | None) -> tuple[int, ...]:
     """The positions of the actions that have any noise."""
-    return () if noise is None else tuple(np.flatnonzero(noise.any(axis=0)).tolist())
+    return () if noise is None else tuple(np.logical_or.reduce(noise).nonzero()[0].tolist())

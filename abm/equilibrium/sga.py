@@ -29,23 +29,25 @@ def stochastic_gradient_ascent(
     batch: int,
     progress: Progress,
 ) -> Policy:
-    setup, weights = engine.setup, start.parameters["weights"]
+    setup, weights = engine.setup, np.array(start.parameters["weights"], float)
+    policy = start.with_parameters({"weights": weights})  # They change in place.
     move, noise = paper_variables(setup)
     move = move * (learning_rate / batch)
     for done in range(iterations):
         if done % _CHUNK == 0:
             draws = Draws(setup.scenario.seed, "training", _CHUNK * batch, done * batch)
             horizons = _horizons(setup, draws).reshape(_CHUNK, batch).tolist()
-        policy, total = start.with_parameters({"weights": weights}), 0.0
+            ones = np.ones(max(map(max, horizons)))
+        slopes = []
         for rollout, steps in enumerate(horizons[done % _CHUNK], done * batch):
-            one, ones = Draws(draws.seed, draws.purpose, 1, rollout), np.ones(steps)
-            play = engine.play(policy, one, ["gradient"], noise=noise, discounts=ones)
-            total = total + play.gradient["weights"]
-        weights = weights + np.einsum("naji,nai->naj", move, total)
+            one = Draws(draws.seed, draws.purpose, 1, rollout)
+            play = engine.play(policy, one, ["gradient"], noise=noise, discounts=ones[:steps])
+            slopes.append(play.gradient["weights"])
+        weights += (move @ sum(slopes[1:], slopes[0])[..., None])[..., 0]
         if (done + 1) % _CHUNK == 0 or done + 1 == iterations:
             check_bounded({"weights": weights}, learning_rate, largest=1e6)
         progress("Training", done + 1, iterations)
-    return start.with_parameters({"weights": weights})
+    return policy
 
 
 def paper_variables(setup: Setup) -> tuple[np.ndarray, np.ndarray]:

@@ -301,14 +301,15 @@ def test_a_long_play_in_windows_gives_the_same_bits(monkeypatch, cores):
         return engine.play(policy, draws, ["welfare", "payoffs"], **options)
 
     wanted = played(whole := fast_engine(scenario))
-    ((_, size),) = whole._fitted.values()
+    (played_whole,) = whole._arenas[0].blocks.values()
+    size = block.bytes_needed(played_whole.program, len(policy), 45, whole.dtype)
     monkeypatch.setattr(compiled, "_MOST_BYTES", size - 1)
     monkeypatch.setattr(compiled, "_WORTH_SHARING", 0)
     monkeypatch.setattr(compiled, "_WORTH_A_THREAD", 0)
     monkeypatch.setattr(block, "_WINDOW", 1)
     monkeypatch.setenv("ABM_THREADS", cores)
     assert_same_play(played(engine := fast_engine(scenario)), wanted, 0)
-    assert [(p.lanes, p.in_windows) for p, _ in engine._fitted.values()] == [(16, True)]
+    assert [(p.lanes, p.in_windows) for p in engine._fitted.values()] == [(16, True)]
 
 
 def test_the_narrow_tiles_of_a_huge_feeder_give_the_same(monkeypatch):

@@ -61,6 +61,20 @@ class Memory:
         code = _converted(kernel, code, kind, stored)
         kernel.lines.append(f"store {stored} {code}, ptr {self._at(index)}, align 4")
 
+    def by_quarter(self, words: "Variable", quarter: Any) -> Vector:
+        """Of a table, each lane's entry at the number in one 16-bit quarter of its word.
+
+        The numbers are read from memory, which is faster than taking a register apart.
+        """
+        kernel, scalar, code = self._kernel, self._kernel.scalar, "poison"
+        first = kernel.emit(f"getelementptr i16, ptr {words.address}, i64 {kernel.whole(quarter)}")
+        for lane in range(kernel.lanes):
+            at = kernel.emit(f"getelementptr i64, ptr {first}, i64 {lane}")
+            place = kernel.emit(f"zext i16 {kernel.emit(f'load i16, ptr {at}')} to i64")
+            entry = kernel.emit(f"load {scalar}, ptr {self._at(Integer(kernel, place))}")
+            code = kernel.emit(f"insertelement {kernel.vector} {code}, {scalar} {entry}, i32 {lane}")
+        return Vector(kernel, code)
+
     def prefetch(self, index: Any) -> None:
         """Have a vector that is needed soon brought into the cache. It may lie past the end."""
         kernel, start = self._kernel, self._at(index)
@@ -92,19 +106,19 @@ class Variable:
     def __init__(self, kernel: "Kernel", value: Any) -> None:
         self._kernel, self._kind = kernel, type(value) if isinstance(value, Integer) else Vector
         self._type = value.type(kernel) if isinstance(value, Integer) else kernel.vector
-        self._address = f"%variable{len(kernel.prologue)}"
-        kernel.prologue.append(f"{self._address} = alloca {self._type}")
+        self.address = f"%variable{len(kernel.prologue)}"
+        kernel.prologue.append(f"{self.address} = alloca {self._type}")
         self.value = value
 
     @property
     def value(self) -> Any:
-        code = self._kernel.emit(f"load {self._type}, ptr {self._address}")
+        code = self._kernel.emit(f"load {self._type}, ptr {self.address}")
         return self._kind(self._kernel, code)
 
     @value.setter
     def value(self, value: Any) -> None:
         code = value.code if isinstance(value, Integer) else self._kernel.code(value)
-        self._kernel.lines.append(f"store {self._type} {code}, ptr {self._address}")
+        self._kernel.lines.append(f"store {self._type} {code}, ptr {self.address}")
 
 
 class Kernel(Instructions):
@@ -169,7 +183,8 @@ class Kernel(Instructions):
             "define void @kernel(ptr noalias %slots, ptr noalias %constants, i64 %first, i64 %last)"
         )
         body = [f"{head} nounwind #0 {{", *self.prologue, *self.lines, "ret void", "}"]
-        wide = 'attributes #0 = { "min-legal-vector-width"="512" }'
+        # Vectors that spill to an unaligned stack would straddle cache lines.
+        wide = 'attributes #0 = { alignstack=64 "stackrealign" "min-legal-vector-width"="512" }'
         source = "\n".join([*body, wide, *sorted(self.declarations)])
         return Function(source, self._slots, np.array([*self.constants, 0], self.dtype))
 

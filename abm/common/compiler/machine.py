@@ -39,6 +39,15 @@ class Workspace(NamedTuple):
     scratch: dict[int, np.ndarray]
 
 
+class Registers(NamedTuple):
+    """The processor's vector registers."""
+
+    number: int
+    bytes: int
+    packs_flags: bool = False
+    """Whether LLVM packs a vector of truth values into bytes, and unpacks it for each use."""
+
+
 class Function:
     """A compiled kernel."""
 
@@ -125,6 +134,16 @@ def _processor() -> tuple[str, str]:
         return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list the features of every processor.
         return binding.get_host_cpu_name(), ""
+
+
+@cache
+def registers() -> Registers:
+    features = _processor()[1].split(",")
+    if "+avx512f" in features:
+        return Registers(32, 64)
+    if "+avx" in features:
+        return Registers(16, 32, packs_flags="+avx2" in features)
+    return Registers(32 if "+neon" in features else 16, 16)
 
 
 def _target() -> binding.TargetMachine:

@@ -2,10 +2,12 @@
 
 import math
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from abm.common.compiler.machine import registers
 from abm.common.compiler.operators import Library, Operand
 
 _ARITHMETIC = {"add": "fadd", "multiply": "fmul", "divide": "fdiv"}
@@ -25,6 +27,22 @@ class Vector(Operand):
         emit, lanes = self.library.emit, self.library.lanes
         bits = emit(f"bitcast {self.library.flags} {self.code} to i{lanes}")
         return Integer(self.library, emit(f"icmp ne i{lanes} {bits}, 0"))
+
+
+class Mask(Vector):
+    """A truth value that is also held as a whole number of a lane's width, with all bits alike.
+
+    Attributes:
+        comparison: The plain truth value, if it compares two numbers, which are `compared`.
+    """
+
+    __slots__ = ("bits", "compared", "comparison")
+
+    def __init__(
+        self, library: "Instructions", bits: str, comparison: str = "", compared: Any = None
+    ) -> None:
+        super().__init__(library, library.emit(f"icmp slt {library.bits} {bits}, zeroinitializer"))
+        self.bits, self.comparison, self.compared = bits, comparison, compared
 
 
 def _instruction(name: str, reflected: bool = False) -> Any:
@@ -84,6 +102,10 @@ class Instructions(Library):
         self.scalar = "float" if self.is_single else "double"
         self.vector, self.flags = f"<{lanes} x {self.scalar}>", f"<{lanes} x i1>"
         self.suffix = f"v{lanes}f{8 * self.dtype.itemsize}"
+        self.bits = f"<{lanes} x i{8 * self.dtype.itemsize}>"
+        own, size = registers(), lanes * self.dtype.itemsize
+        self.vectors_held = own.number // math.ceil(size / own.bytes)
+        self._uses_masks = own.packs_flags and size >= own.bytes
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         # Read from memory, so that scenarios which differ only in numbers share their code.
@@ -144,9 +166,9 @@ class Instructions(Library):
 
     def apply(self, operation: str, *operands: Any) -> Any:
         if operation in ("and", "or", "not"):
-            codes = [self._flag(operand) for operand in (*operands, True)[:2]]
-            name = "xor" if operation == "not" else operation
-            return Vector(self, self.emit(f"{name} {self.flags} {codes[0]}, {codes[1]}"))
+            return self._logic("xor" if operation == "not" else operation, *(*operands, True)[:2])
+        if operation == "where" and isinstance(operands[0], Mask):
+            return self._masked(*operands)
         if operation in ("exp", "log", "tanh", "cos"):
             return getattr(self, f"_{operation}")(*operands)
         vector, codes = self.vector, [self.code(x) for x in operands[operation == "where" :]]
@@ -154,6 +176,8 @@ class Instructions(Library):
             text = f"{_ARITHMETIC[operation]} contract nsz {vector} {codes[0]}, {codes[1]}"
         elif operation in _COMPARISONS:
             text = f"fcmp {_COMPARISONS[operation]} {vector} {codes[0]}, {codes[1]}"
+            if self._uses_masks:
+                return self._mask(self.emit(text), operands)
         elif operation == "negate":
             text = f"fneg contract nsz {vector} {codes[0]}"
         elif operation == "where":
@@ -165,6 +189,35 @@ class Instructions(Library):
 
     def _flag(self, value: Any) -> str:
         return value.code if isinstance(value, Vector) else self.splat("i1", str(int(value)))
+
+    def _logic(self, name: str, one: Any, other: Any) -> Vector:
+        if not self._uses_masks:
+            codes = self._flag(one), self._flag(other)
+            return Vector(self, self.emit(f"{name} {self.flags} {codes[0]}, {codes[1]}"))
+        first, second = (
+            x.bits if isinstance(x, Mask) else self._widened(self._flag(x)) for x in (one, other)
+        )
+        return Mask(self, self.emit(f"{name} {self.bits} {first}, {second}"))
+
+    def _widened(self, flag: str) -> str:
+        return self.emit(f"sext {self.flags} {flag} to {self.bits}")
+
+    def _mask(self, comparison: str, operands: Sequence[Any]) -> Mask:
+        """The fence costs nothing, and keeps LLVM from making the mask narrow again."""
+        real = self.emit(f"bitcast {self.bits} {self._widened(comparison)} to {self.vector}")
+        fenced = self.call(self.vector, f"arithmetic.fence.{self.suffix}", (self.vector, real))
+        bits = self.emit(f"bitcast {self.vector} {fenced} to {self.bits}")
+        return Mask(self, bits, comparison, _identities(operands))
+
+    def _masked(self, mask: Mask, yes: Any, no: Any) -> Vector:
+        if mask.compared == _identities((yes, no)):  # LLVM must see a minimum to be one.
+            return self.where(Vector(self, mask.comparison), yes, no)
+        for kept, other in ((yes, no), (no, yes)):
+            if not isinstance(other, Vector) and other == 0:
+                bits = self.emit(f"bitcast {self.vector} {self.code(kept)} to {self.bits}")
+                bits = self.emit(f"and {self.bits} {(mask if kept is yes else ~mask).bits}, {bits}")
+                return Vector(self, self.emit(f"bitcast {self.bits} {bits} to {self.vector}"))
+        return self.where(Vector(self, mask.code), yes, no)
 
     # LLVM would call the C library once for each lane. These series are exact to rounding.
 
@@ -211,3 +264,7 @@ class Instructions(Library):
         turns = self.floor(x * self.literal(0.5 / math.pi) + self.literal(0.5))
         x = x - turns * self.literal(2 * math.pi)
         return self._series(x * x, lambda k: (-1) ** k / math.factorial(2 * k), (10, 15))
+
+
+def _identities(values: Sequence[Any]) -> set[Any]:
+    return {value.code if isinstance(value, Vector) else value for value in values}

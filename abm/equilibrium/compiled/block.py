@@ -15,6 +15,7 @@ from abm.equilibrium.compiled.draws import BEGIN, FIRST_ROLLOUT, JOB, PAST_HOURS
 from abm.equilibrium.compiled.households import OWN_BILL, UTILITY, GroupKernels
 from abm.equilibrium.compiled.market import FEEDER_ROWS, PUBLIC_ROWS
 from abm.equilibrium.play import Excess, Play, Wanted
+from abm.policies.trained import Policy
 from abm.signals.randomness import Draws
 
 _WINDOW = 128  # Tiles; a power of two.
@@ -52,6 +53,16 @@ class Inputs(NamedTuple):
     discount: np.ndarray
     recorded: np.ndarray
     profiles: Mapping[str, np.ndarray]
+    by_name: tuple[Mapping[str, np.ndarray], ...]
+    """Views of `metered` and of `own`, in the shapes of a policy's parameters."""
+
+    @np.errstate(over="ignore")
+    def fill(self, *policies: Policy | None) -> None:
+        """With the parameters of the metered policy, and of the deviation."""
+        for views, policy in zip(self.by_name, policies, strict=True):
+            if policy is not None:
+                for name, view in views.items():
+                    view[...] = policy.parameters[name]
 
 
 class Arena:
@@ -160,13 +171,14 @@ class Block:
 
     def prepare(self, draws: Draws, starts: np.ndarray, steps: int) -> None:
         """For up to `lanes` rollouts, with the start of one for each lane."""
-        self.job[STEPS], self.job[FIRST_ROLLOUT], self.start[0] = steps, draws.first, starts
+        self.job[FIRST_ROLLOUT], self.start[0] = draws.first, starts
         if self._source != (draws.seed, draws.purpose):
             self.roots[:] = [draws.root(name) for name in self.program.roots]
         if self._count != draws.count:
             self.counted[0, : draws.count], self.counted[0, draws.count :] = 1, 0
-        self._source, self._count, self._steps = (draws.seed, draws.purpose), draws.count, steps
-        self._tiles = math.ceil(steps / self._in_tile)
+        self._source, self._count = (draws.seed, draws.purpose), draws.count
+        self.job[STEPS] = self._steps = steps
+        self._tiles = -(-steps // self._in_tile)
         self._open_window(0)
 
     @cached_property

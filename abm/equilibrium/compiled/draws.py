@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from abm.common.compiler.kernel import Kernel
+from abm.common.compiler.kernel import Kernel, Variable
 from abm.signals.randomness import NORMAL, Stream, branch
 
 JOB = STEPS, FIRST_ROLLOUT, BEGIN, END, FIRST_TILE, TILES, TILE_MASK = range(7)
@@ -36,9 +36,9 @@ class DrawKernel:
     def uniform(self, keys: Any, index: Any = 0) -> Any:
         return (self.kernel.real(_quantile(branch(keys, index >> 2), index)) + 0.5) / 65536
 
-    def normal(self, word: Any, index: Any) -> Any:
+    def normal(self, word: Variable, index: Any) -> Any:
         """Draw number `index`, from the word that holds it."""
-        return self._normal[_quantile(word, index)]
+        return self._normal.by_quarter(word, index & 3)
 
 
 class NormalDraws:
@@ -63,7 +63,7 @@ class NormalDraws:
                 self._word.value = branch(self._keys, index >> 2)
             for older, newer in zip(self.lagged[:0:-1], self.lagged[-2::-1], strict=True):
                 older.value = newer.value
-            drawn = self._draws.normal(self._word.value, index)
+            drawn = self._draws.normal(self._word, index)
             # The paper's noise register starts empty.
             self.lagged[0].value = (
                 drawn * kernel.real(index.at_most(1)) if self._is_hourly else drawn
@@ -71,21 +71,30 @@ class NormalDraws:
 
 
 class DailyDraws:
-    """A household's uniform draws of the day, made again only when some lane's day changes."""
+    """A household's uniform draws of the day, while the days run in this `direction`.
 
-    def __init__(self, draws: DrawKernel, streams: Sequence[Stream], prosumer: Any) -> None:
-        self._draws, self._day = draws, draws.kernel.variable(-1.0)
+    Each lane passes midnight at a step of its own. The first to do so draws for all.
+    """
+
+    def __init__(
+        self, draws: DrawKernel, streams: Sequence[Stream], prosumer: Any, direction: int
+    ) -> None:
+        variable, self._draws, self._direction = draws.kernel.variable, draws, direction
         self._keys = {stream: draws.keys(stream.name, prosumer) for stream in streams}
-        self.today = {stream: draws.kernel.variable() for stream in streams}
+        self._day, self.today = variable(-1.0), {stream: variable() for stream in streams}
+        self._next_day, self._next = variable(-1.0), {stream: variable() for stream in streams}
 
     def move_to(self, day: Any) -> None:
-        kernel = self._draws.kernel
-        with kernel.when((day != self._day.value).any()):
+        kernel, moves = self._draws.kernel, day != self._day.value
+        with kernel.when(moves.any()):
+            with kernel.when((moves & (day != self._next_day.value)).any()):
+                self._next_day.value = next_day = kernel.where(moves, day, day + self._direction)
+                for stream, keys in self._keys.items():
+                    index = kernel.words(next_day) + stream.shift
+                    self._next[stream].value = self._draws.uniform(keys, index)
             self._day.value = day
-            for stream, keys in self._keys.items():
-                self.today[stream].value = self._draws.uniform(
-                    keys, kernel.words(day) + stream.shift
-                )
+            for stream, today in self.today.items():
+                today.value = kernel.where(moves, self._next[stream].value, today.value)
 
 
 def by_name(streams: Iterable[Stream]) -> dict[str, list[Stream]]:

@@ -29,6 +29,7 @@ _SMALL_BYTES = 1e8  # Threads each take whole blocks of up to this size, and sha
 # Steps of one household or bus in all lanes, below which handing them to a thread takes longer.
 _WORTH_A_THREAD, _WORTH_SHARING = 1_000, 6_000
 _STARTS_AHEAD = 1024
+_GRADIENT, _NO_GRADIENT = frozenset(["gradient"]), np.zeros(0)
 
 _Kind = tuple[frozenset[Wanted], bool, tuple[int, ...]]
 """Of a play: what is wanted, whether there is a deviation, and the actions with noise."""
@@ -55,7 +56,9 @@ class CompiledEngine:
         self._programs: dict[object, Program] = {}
         self._inputs: dict[object, Inputs] = {}
         self._arenas: list[Arena] = []
-        self._fitted: dict[tuple[_Kind, int, int], tuple[Program, int]] = {}
+        self._fitted: dict[tuple[_Kind, int, int], Program] = {}
+        self._small: dict[tuple[_Kind, int], tuple[Program, int]] = {}
+        self._work_of_step = len(setup.households) + setup.cost.network.work // 4
         self._drawn_starts = Draws(0, "training", 0), np.zeros(0)
 
     def play(
@@ -68,42 +71,44 @@ class CompiledEngine:
         noise: np.ndarray | None = None,
         discounts: np.ndarray | None = None,
     ) -> Play:
-        setup, prosumers = self.setup, len(policy)
+        setup, count = self.setup, draws.count
         discounts = setup.discounts(draws) if discounts is None else discounts
-        steps, kind = (
-            len(discounts),
-            (frozenset(wanted), deviation is not None, noisy_actions(noise)),
-        )
+        steps, wanted = len(discounts), frozenset(wanted)
         setup.signals.check_reach(draws, steps)
-        program, size = self._fitting(kind, LANES if draws.count > 2 else 1, steps)
+        kind = wanted, deviation is not None, noisy_actions(noise)
+        program, is_small = self._fitting(kind, LANES if count > 2 else 1, steps)
         lanes, inputs = program.lanes, self._inputs_for(policy, draws, steps)
-        inputs.discount[:steps] = discounts * setup.step_hours
-        flat_parameters(policy, out=inputs.metered)
-        if deviation is not None:
-            flat_parameters(deviation, out=inputs.own)
+        np.multiply(discounts, setup.step_hours, out=inputs.discount[:steps])
+        inputs.fill(policy, deviation)
         if noise is not None:
-            inputs.levels[:] = noise
+            inputs.levels[...] = noise
 
-        parts = [draws.part(k, min(lanes, draws.count - k)) for k in range(0, draws.count, lanes)]
-        work = steps * (prosumers + setup.cost.network.work // 4)
-        cores = threads.cores() if work >= _WORTH_A_THREAD else 1
+        work, parts = steps * self._work_of_step, -(-count // lanes)
+        least = _WORTH_A_THREAD if parts > 1 else _WORTH_SHARING
+        cores = threads.cores() if work >= least else 1
         sharing = cores if work >= _WORTH_SHARING else 1
-        apart = min(cores, len(parts)) if size <= _SMALL_BYTES and not program.in_windows else 1
+        apart = min(cores, parts) if is_small else 1
         blocks = [self._block(seat, program, inputs, steps) for seat in range(apart)]
-        results, total = [], np.zeros(blocks[0].gradient.shape)
-        for first in range(0, len(parts), apart):
-            playing = blocks[: len(parts) - first]
-            for block, part in zip(playing, parts[first:], strict=False):
+        results, total = [], _NO_GRADIENT
+        for done in range(0, parts, apart):
+            playing = blocks[: parts - done]
+            for place, block in enumerate(playing, done):
+                first = place * lanes
+                part = draws if parts == 1 else draws.part(first, min(lanes, count - first))
                 block.prepare(part, self._starts(part, lanes), steps)
             if len(playing) == 1 and (program.in_windows or sharing > 1):
                 playing[0].run(sharing)
             else:
                 threads.run([block.task for block in playing])
             for block in playing:
-                total += block.gradient
-                if kind[0] - {"gradient"}:
+                if total is _NO_GRADIENT:
+                    total = block.gradient.astype(float)
+                else:
+                    total += block.gradient
+                if wanted != _GRADIENT:
                     results.append(block.results())
-        total /= draws.count
+        if count > 1:
+            total /= count
         gradient = shaped_parameters(policy, total) if "gradient" in wanted else {}
         return (
             Play.joined(results)._replace(gradient=gradient) if results else Play(gradient=gradient)
@@ -120,11 +125,16 @@ class CompiledEngine:
             self._drawn_starts = known, (starts := self.setup.signals.starts(known))
         return starts[place : place + count]
 
-    def _fitting(self, kind: _Kind, lanes: int, steps: int) -> tuple[Program, int]:
-        """The program with up to so many lanes whose block is not too large, and its memory."""
+    def _fitting(self, kind: _Kind, lanes: int, steps: int) -> tuple[Program, bool]:
+        """The program with up to so many lanes whose block fits, and whether that is small."""
+        if (small := self._small.get((kind, lanes))) and steps <= small[1]:
+            return small[0], True
         if (key := (kind, lanes, steps)) in self._fitted:
-            return self._fitted[key]
+            return self._fitted[key], False
         program, prosumers = self._program(*kind, lanes), len(self.setup.households)
+        if bytes_needed(program, prosumers, steps, self.dtype) <= min(_SMALL_BYTES, _MOST_BYTES):
+            self._small[kind, lanes] = program, steps
+            return program, True
         while (size := bytes_needed(program, prosumers, steps, self.dtype)) > _MOST_BYTES:
             windowed = program._replace(in_windows="gradient" not in program.wanted)
             if bytes_needed(windowed, prosumers, steps, self.dtype) < size:
@@ -136,7 +146,7 @@ class CompiledEngine:
                 require_memory(size, job, "Lower training.horizon_hours, or raise step_minutes.")
                 break
         program = self._program(*kind, program.lanes, program.in_windows)
-        return self._fitted.setdefault(key, (program, size))
+        return self._fitted.setdefault(key, program), False
 
     def _program(
         self,
@@ -180,16 +190,18 @@ class CompiledEngine:
         recording = self.setup.signals.recording
         period = recording.period(draws) if recording else None
         if period not in self._inputs or len(self._inputs[period].discount) < steps:
-            flat: np.ndarray = np.zeros(flat_parameters(policy).shape, self.dtype)
+            shape = len(policy), flat_parameters(policy, slice(1)).shape[1]
+            metered, own = (np.zeros(shape, self.dtype) for _ in range(2))
             columns = self._shared.columns
             recorded = [period.columns[name] for name in columns] if period else [[0.0]]
             self._inputs[period] = Inputs(
-                flat,
-                np.zeros_like(flat),
+                metered,
+                own,
                 np.zeros(self.setup.layout.shape[:2], self.dtype),
                 np.zeros(max(2 * steps, 1024), self.dtype),
                 np.array(recorded, self.dtype),
-                {f"profile {n}": own.table for n, own in period.profiles.items()} if period else {},
+                {f"profile {n}": p.table for n, p in period.profiles.items()} if period else {},
+                (shaped_parameters(policy, metered), shaped_parameters(policy, own)),
             )
         return self._inputs[period]
 

@@ -11,6 +11,7 @@ The name of an input starts with its kind:
     draw       one of the household's random streams
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -170,19 +171,19 @@ class HouseholdFormulas:
         return list(own.act(TracedArray.of([features]))[0])
 
 
-def flat_parameters(policy: Policy, rows: slice = slice(None), out: Any = None) -> np.ndarray:
+def flat_parameters(policy: Policy, rows: slice = slice(None)) -> np.ndarray:
     """Each prosumer's parameters end to end, in the order of their names."""
     parts = [np.asarray(policy.parameters[name])[rows] for name in sorted(policy.parameters)]
-    with np.errstate(over="ignore"):
-        return np.concatenate([part.reshape(len(part), -1) for part in parts], 1, out)
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], 1)
 
 
 def shaped_parameters(policy: Policy, flat: np.ndarray) -> Mapping[str, np.ndarray]:
-    """The reverse of `flat_parameters`."""
+    """The reverse of `flat_parameters`, as views."""
     shaped, first = {}, 0
-    for name, values in sorted(policy.parameters.items()):
-        last = first + values[0].size
-        shaped[name], first = flat[:, first:last].reshape(-1, *values.shape[1:]), last
+    for name in sorted(policy.parameters):
+        shape = policy.parameters[name].shape[1:]
+        last = first + math.prod(shape)
+        shaped[name], first = flat[:, first:last].reshape(len(flat), *shape), last
     return shaped
 
 

@@ -90,7 +90,7 @@ class GroupKernels:
         kernel = code.kernel
         sums, paused = kernel.array("sums", 2), kernel.array("paused", 2)
         for member in kernel.loop(kernel.first, kernel.last):
-            home = _Home(code, member, group.outputs)
+            home = _Home(code, member, group.outputs, direction=1)
             states = [kernel.variable(home.fixed(state.start)) for state in group.states]
             utility, bill = kernel.variable(), kernel.variable()
             normals = {
@@ -155,7 +155,8 @@ class GroupKernels:
         result, counted = kernel.array("gradient", 2, table=True), kernel.array("counted", 1)
         # Last member first, so that what the forward pass kept is read in one unbroken run.
         for member in kernel.loop(kernel.first, kernel.last, reverse=True):
-            home, carried = _Home(code, member, slopes), [kernel.variable() for _ in later]
+            home = _Home(code, member, slopes, direction=-1)
+            carried = [kernel.variable() for _ in later]
             for time in sums.steps(code.draws.steps):
                 known = {name: value.value for name, value in zip(later, carried, strict=True)}
                 known |= self._recorded(code, member, time)
@@ -210,10 +211,12 @@ class _Code:
 class _Home:
     """The inputs of one member. What stays the same all rollout is computed here, once."""
 
-    def __init__(self, code: _Code, member: Any, outputs: Sequence[Expression]) -> None:
+    def __init__(
+        self, code: _Code, member: Any, outputs: Sequence[Expression], direction: int
+    ) -> None:
         self._code, self._member, self.prosumer = code, member, code.members[member]
         self._formulas, self._streams = code.of.formulas, code.of.formulas.streams
-        self._daily = DailyDraws(code.draws, code.of.daily_streams, self.prosumer)
+        self._daily = DailyDraws(code.draws, code.of.daily_streams, self.prosumer, direction)
         self._profiles = {name: self._profile(name) for name in code.of.group.inputs("profile")}
         self.fixed = Evaluation(self._read_fixed)
         self.fixed.prepare(outputs, self._is_fixed)

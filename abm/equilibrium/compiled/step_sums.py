@@ -8,7 +8,6 @@ from abm.common.compiler.kernel import Kernel
 from abm.common.compiler.tracing import Evaluation, Expression, Traced
 
 _STEPS = 8
-_REGISTERS = 24
 
 
 class StepSums:
@@ -51,10 +50,10 @@ class StepSums:
         order = sorted(
             range(len(products)), key=lambda row: min(products[row], key=uses.__getitem__)
         )
-        for first in range(0, len(order), _REGISTERS):
-            sums = {
-                row: kernel.variable(self.totals[row]) for row in order[first : first + _REGISTERS]
-            }
+        at_once = max(1, kernel.vectors_held * 3 // 4)  # The other registers hold factors.
+        for first in range(0, len(order), at_once):
+            rows = order[first : first + at_once]
+            sums = {row: kernel.variable(self.totals[row]) for row in rows}
             for place in kernel.loop(0, length, reverse=True):
                 read = {
                     k: self._noted[place, k]
