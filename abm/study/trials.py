@@ -30,7 +30,7 @@ from abm.study.workers import Worker, how_many_fit, is_built_in
 
 # A trial is worth the seconds that a worker takes to start, from so many of either.
 _ROLLOUT_STEPS_OF_HOUSEHOLDS, _SIMULATED_STEPS = 50_000, 2_000
-_BLOCK_BYTES = 500  # For each step of a household.
+_BLOCK_BYTES = 700  # For each step of a household.
 _POLL_SECONDS = 0.2
 
 
@@ -103,7 +103,10 @@ class _ClusterTrials(Trials):
 
 
 class _WorkerTrials(Trials):
-    """Workers start on the trials in their order. This process takes those that none has begun."""
+    """Workers start on the trials in their order. This process takes those that none has begun.
+
+    When none is left, whoever is still at work gets the cores of those who are done.
+    """
 
     def __init__(self, evaluating: bool, progress: Progress, workers: list[Worker]) -> None:
         super().__init__(evaluating, progress)
@@ -113,6 +116,7 @@ class _WorkerTrials(Trials):
             self._idle.put(worker)
         self._expected: dict[str, tuple[Scenario, Future[dict[str, Any]]]] = {}
         self._own: dict[str, Trial] = {}
+        self._cores, self._busy = threads.cores(), set[Worker]()
 
     def expect(self, name: str, scenario: Scenario) -> None:
         if name not in self._expected:
@@ -128,6 +132,8 @@ class _WorkerTrials(Trials):
         while not future.done():
             done = sum(each.done() for _, each in self._expected.values())
             self.progress("Waiting for the other cores", done, len(self._expected))
+            for worker in (busy := list(self._busy)):
+                worker.lend(self._cores // len(busy))
             wait([future], _POLL_SECONDS)
         if name in self._own:
             return self._own[name]
@@ -144,11 +150,12 @@ class _WorkerTrials(Trials):
             worker.reap()
 
     def _ask(self, scenario: Scenario, setup: Setup) -> dict[str, Any]:
-        worker = self._idle.get()
+        self._busy.add(worker := self._idle.get())
         try:
             with threads.reserving(worker.threads):
                 return worker.ask(_worker_trial, scenario, setup, self.evaluating)
         finally:
+            self._busy.remove(worker)
             self._idle.put(worker)
 
 

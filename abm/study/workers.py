@@ -51,6 +51,7 @@ class Worker:
         self._process: subprocess.Popen[bytes] | None = None
         self._log: IO[bytes] | None = None
         self._dismissed, self._starting = False, threading.Lock()
+        self._writing = threading.Lock()
 
     def ask(self, job: Callable[..., dict[str, Any]], *arguments: object) -> dict[str, Any]:
         """What the job returns, or an `error` that says why it did not."""
@@ -60,13 +61,18 @@ class Worker:
                 if self._dismissed:
                     return {"error": "The study was stopped."}
                 process = self._process = self._process or self._start()
-            assert process.stdin and process.stdout
+            assert process.stdout
             with contextlib.suppress(OSError, ValueError, EOFError, pickle.UnpicklingError):
-                pickle.dump(message, process.stdin)
-                process.stdin.flush()
+                self._send(process, message)
                 return pickle.load(process.stdout)
             ending = self.reap()
         return {"error": f"Its worker died on each of {_ATTEMPTS} attempts: {ending}"}
+
+    def lend(self, threads: int) -> None:
+        """Let the job in hand use so many threads. The next has the worker's own number again."""
+        if (process := self._process) and not self._writing.locked():
+            with contextlib.suppress(OSError, ValueError):
+                self._send(process, threads)
 
     def dismiss(self) -> None:
         with self._starting:
@@ -86,6 +92,12 @@ class Worker:
         if process.returncode == -9:
             return "it was killed, as happens when the memory runs out. Try fewer --workers."
         return f"exit status {process.returncode}. {last_words}".strip()
+
+    def _send(self, process: subprocess.Popen[bytes], message: bytes | int) -> None:
+        assert process.stdin
+        with self._writing:
+            pickle.dump(message, process.stdin)
+            process.stdin.flush()
 
     def _start(self) -> subprocess.Popen[bytes]:
         environment = {
@@ -110,11 +122,16 @@ def serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not pass for an answer.
     jobs: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+    own_threads = os.environ["ABM_THREADS"]
 
     def listen() -> None:
         with contextlib.suppress(EOFError, pickle.UnpicklingError), os.fdopen(0, "rb") as asked:
             while True:
-                jobs.put(pickle.load(asked))
+                if isinstance(message := pickle.load(asked), int):
+                    os.environ["ABM_THREADS"] = str(message)
+                else:
+                    os.environ["ABM_THREADS"] = own_threads
+                    jobs.put(message)
         os._exit(0)  # The study is gone, however it went. Do not finish the job for nobody.
 
     threading.Thread(target=listen, daemon=True).start()

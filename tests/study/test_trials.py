@@ -1,9 +1,13 @@
 """Trials on the worker processes of this machine."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import pandas as pd
 import pytest
 
 import abm
+from abm.common.compiler import threads
 from abm.study import trials as module
 from abm.study.trials import run_trial, trials
 from abm.study.variants import variants_of, with_tariffs
@@ -41,6 +45,28 @@ def test_a_worker_takes_a_share_and_changes_no_number(variants):
 def test_what_a_worker_fails_at_is_run_here(variants, monkeypatch):
     monkeypatch.setattr(Worker, "ask", lambda *_: {"error": "It died."})
     assert trained_here(variants) == list(variants)
+
+
+def cores_once_they_are(wanted):
+    deadline = time.monotonic() + 60
+    while threads.cores() < wanted and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return {"cores": threads.cores()}
+
+
+def test_lent_threads_serve_the_job_in_hand_and_no_later_one():
+    worker = Worker(1)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            answer = pool.submit(worker.ask, cores_once_they_are, 3)
+            while not answer.done():
+                worker.lend(3)
+                time.sleep(0.01)
+        assert answer.result() == {"cores": 3}
+        assert worker.ask(cores_once_they_are, 1) == {"cores": 1}
+    finally:
+        worker.dismiss()
+        worker.reap()
 
 
 def test_small_studies_one_thread_and_torch_start_no_worker(variants, monkeypatch):
