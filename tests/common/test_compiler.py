@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from abm import ops
 from abm.common.compiler.kernel import Kernel
+from abm.common.compiler.machine import registers
 from abm.common.compiler.tracing import Evaluation, Graph, degree, gradient, inputs_of
 
 OPERATIONS = [
@@ -83,6 +84,30 @@ def test_the_series_are_exact_to_rounding(name, points, dtype, tolerance):
     (found,) = machine_code([getattr(ops, name)(Graph().input("x"))], {"x": points}, dtype)
     floor = 0 if name == "exp" else tolerance
     assert_allclose(found, getattr(np, name)(points), rtol=tolerance, atol=floor)
+
+
+@pytest.mark.parametrize("packs_flags", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_choices_are_numpys_however_truth_values_are_held(monkeypatch, packs_flags, dtype):
+    def choices(a, b):
+        yield from (ops.where(a < b, a, b), ops.where(a >= b, a, b), ops.where(a < 1, 1.0, a))
+        yield from (ops.where(a > 0, b, 0.0), ops.where(a > 0, 0.0, b), ops.where(a > 0, b, 2.0))
+        yield ops.where(~(a < b) & (b <= 1) | (a == 0), a, b)
+
+    own = registers()._replace(packs_flags=packs_flags)
+    monkeypatch.setattr("abm.common.compiler.values.registers", lambda: own)
+    x, y = (each.ravel() for each in np.meshgrid(*[[-1, 0, np.inf, np.nan]] * 2))
+    graph = Graph()
+    outputs = list(choices(graph.input("x"), graph.input("y")))
+    assert_allclose(machine_code(outputs, {"x": x, "y": y}, dtype), list(choices(x, y)), rtol=0)
+
+
+@pytest.mark.skipif(not registers().slow_when_subnormal, reason="This processor keeps them.")
+def test_subnormal_numbers_are_zero_in_a_single_precision_kernel_and_nowhere_else():
+    x, tiny = Graph().input("x"), {"x": np.full(16, 1e-20)}
+    assert not machine_code([x * x], tiny, np.float32).any()
+    assert (tiny["x"].astype(np.float32) ** 2).all()
+    assert machine_code([x * x], {"x": np.full(16, 1e-160)}).all()
 
 
 def test_what_cancels_or_is_multiplied_by_zero_needs_no_input():

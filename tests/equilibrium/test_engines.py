@@ -339,6 +339,16 @@ def test_scenarios_share_kernels_only_if_their_households_are_the_same(change, i
     assert (one.groups is other.groups) == is_shared
 
 
+@pytest.mark.parametrize("most", [0, 500])
+def test_a_gradient_over_days_matches_torch_with_actions_kept_or_not(monkeypatch, most):
+    monkeypatch.setattr(household_formulas, "_MOST_KEEPING_ACTIONS", most)
+    scenario, draws = houses("ev", hours=100), Draws(0, "training", 16)
+    policy, engine = random_policy(scenario), fast_engine(scenario)
+    assert any(group.kept_actions for group in engine._households.groups(())) == bool(most)
+    plays = (e.play(policy, draws, ["gradient"]) for e in (engine, exact(scenario)))
+    assert_same_play(*plays, 1e-11)
+
+
 def test_rare_mixes_of_devices_share_one_kernel(monkeypatch):
     monkeypatch.setattr(household_formulas, "_MOST_GROUPS", 2)
     monkeypatch.setattr(compiled, "household_kernels", household_kernels.__wrapped__)

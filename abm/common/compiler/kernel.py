@@ -15,8 +15,23 @@ from typing import Any
 
 import numpy as np
 
-from abm.common.compiler.machine import Function, Slot
+from abm.common.compiler.machine import Function, Slot, registers
 from abm.common.compiler.values import Instructions, Integer, Vector, Words
+
+# In single precision on x86, numbers below 1e-38 count as zero while a kernel runs. Adjoints fade
+# into that range, where each operation takes many times as long.
+_FLUSHING = (
+    f"""%mode = alloca i32
+    call void @llvm.x86.sse.stmxcsr(ptr %mode)
+    %callers.mode = load i32, ptr %mode
+    %flushing = or i32 %callers.mode, {0x8040}
+    store i32 %flushing, ptr %mode
+    call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
+    """store i32 %callers.mode, ptr %mode
+    call void @llvm.x86.sse.ldmxcsr(ptr %mode)""",
+    """declare void @llvm.x86.sse.stmxcsr(ptr)
+    declare void @llvm.x86.sse.ldmxcsr(ptr)""",
+)
 
 
 class Memory:
@@ -72,7 +87,9 @@ class Memory:
             at = kernel.emit(f"getelementptr i64, ptr {first}, i64 {lane}")
             place = kernel.emit(f"zext i16 {kernel.emit(f'load i16, ptr {at}')} to i64")
             entry = kernel.emit(f"load {scalar}, ptr {self._at(Integer(kernel, place))}")
-            code = kernel.emit(f"insertelement {kernel.vector} {code}, {scalar} {entry}, i32 {lane}")
+            code = kernel.emit(
+                f"insertelement {kernel.vector} {code}, {scalar} {entry}, i32 {lane}"
+            )
         return Vector(kernel, code)
 
     def prefetch(self, index: Any) -> None:
@@ -182,10 +199,12 @@ class Kernel(Instructions):
         head = (
             "define void @kernel(ptr noalias %slots, ptr noalias %constants, i64 %first, i64 %last)"
         )
-        body = [f"{head} nounwind #0 {{", *self.prologue, *self.lines, "ret void", "}"]
+        flushes = self.is_single and registers().slow_when_subnormal
+        enter, leave, declared = _FLUSHING if flushes else ("", "", "")
+        body = [f"{head} nounwind #0 {{", *self.prologue, enter, *self.lines, leave, "ret void }"]
         # Vectors that spill to an unaligned stack would straddle cache lines.
         wide = 'attributes #0 = { alignstack=64 "stackrealign" "min-legal-vector-width"="512" }'
-        source = "\n".join([*body, wide, *sorted(self.declarations)])
+        source = "\n".join([*body, wide, declared, *sorted(self.declarations)])
         return Function(source, self._slots, np.array([*self.constants, 0], self.dtype))
 
     def slot(self, slot: Slot, kind: str = "i64") -> str:

@@ -46,6 +46,7 @@ class Registers(NamedTuple):
     bytes: int
     packs_flags: bool = False
     """Whether LLVM packs a vector of truth values into bytes, and unpacks it for each use."""
+    slow_when_subnormal: bool = False
 
 
 class Function:
@@ -140,9 +141,9 @@ def _processor() -> tuple[str, str]:
 def registers() -> Registers:
     features = _processor()[1].split(",")
     if "+avx512f" in features:
-        return Registers(32, 64)
+        return Registers(32, 64, slow_when_subnormal=True)
     if "+avx" in features:
-        return Registers(16, 32, packs_flags="+avx2" in features)
+        return Registers(16, 32, packs_flags="+avx2" in features, slow_when_subnormal=True)
     return Registers(32 if "+neon" in features else 16, 16)
 
 

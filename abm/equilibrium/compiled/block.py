@@ -101,8 +101,8 @@ def shapes(program: Program, prosumers: int, steps: int) -> dict[str, tuple[int,
         "bills": (tiles, prosumers * ("payoffs" in wanted), in_tile, lanes),
     }
     for number, kernels in enumerate(program.groups):
-        members, states = len(kernels.group.members), len(kernels.group.states)
-        found[f"states {number}"] = (members, steps if kept else 1, states, lanes)
+        members = len(kernels.group.members)
+        found[f"kept {number}"] = (members, steps if kept else 1, len(kernels.kept), lanes)
         draws = steps + PAST_HOURS + 1 if kept else 1
         found[f"noise {number}"] = (members, draws, len(kernels.normal_streams), lanes)
         passes = 1 + program.deviates
@@ -153,7 +153,7 @@ class Block:
         self._forward: list[list[tuple[Call, int]]] = [[] for _ in self.sums]
         self._backward: list[tuple[Call, int]] = []
         for number, kernels in enumerate(program.groups):
-            kept = {name: _any_step(rows[f"{name} {number}"]) for name in ("states", "noise")}
+            kept = {name: _any_step(rows[f"{name} {number}"]) for name in ("kept", "noise")}
             size = len(kernels.group.members)
             for turn, calls in enumerate(self._forward):
                 arrays = {**common, **kept, "parameters": inputs[turn], "sums": self.sums[turn]}

@@ -191,7 +191,8 @@ class CompiledEngine:
         period = recording.period(draws) if recording else None
         if period not in self._inputs or len(self._inputs[period].discount) < steps:
             shape = len(policy), flat_parameters(policy, slice(1)).shape[1]
-            metered, own = (np.zeros(shape, self.dtype) for _ in range(2))
+            metered: np.ndarray = np.zeros(shape, self.dtype)
+            own = np.zeros(shape, metered.dtype)
             columns = self._shared.columns
             recorded = [period.columns[name] for name in columns] if period else [[0.0]]
             self._inputs[period] = Inputs(

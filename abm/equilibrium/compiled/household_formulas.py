@@ -20,7 +20,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from abm.common.compiler.arrays import TracedArray
-from abm.common.compiler.tracing import Evaluation, Expression, Graph, Traced, inputs_of, structure
+from abm.common.compiler.tracing import (
+    Evaluation,
+    Expression,
+    Graph,
+    Traced,
+    inputs_of,
+    nodes_of,
+    structure,
+)
 from abm.equilibrium.play import exploration_stream
 from abm.policies.trained import Policy
 from abm.scenario.setup import Setup
@@ -28,6 +36,7 @@ from abm.signals.randomness import Stream
 
 _MOST_GROUPS = 24
 _MOST_WEIGHTS = 4000
+_MOST_KEEPING_ACTIONS = 500  # Households. With more, memory is dearer than arithmetic.
 
 
 class State(NamedTuple):
@@ -48,6 +57,8 @@ class Group:
     bill: Expression
     states: list[State]
     """Those that matter to the load, the utility or the bill."""
+    kept_actions: list[Expression]
+    """Those that the adjoint reads from memory, in place of computing them again."""
 
     @property
     def outputs(self) -> list[Expression]:
@@ -104,6 +115,7 @@ class HouseholdFormulas:
                 for part, state in start.items()
                 for key, first in state.items()
             ],
+            actions if len(homes) <= _MOST_KEEPING_ACTIONS else [],
         )
         if graph.totals:
             raise TypeError("it adds up over households")
@@ -113,6 +125,7 @@ class HouseholdFormulas:
         arrays = (*self.sizes.items(), *self._owns.items(), *self.profile_rows.items())
         self._identity = (
             structure([*everyone.outputs, *(x for state in everyone.states for x in state[:2])]),
+            bool(everyone.kept_actions),
             tuple((name, np.asarray(values, float).tobytes()) for name, values in arrays),
             tuple(self.streams.items()),
         )
@@ -147,11 +160,13 @@ class HouseholdFormulas:
 
         simplified, everyone = Evaluation(read), self._everyone
         outputs = map(simplified, (everyone.p, everyone.q, everyone.utility, everyone.bill))
-        group = Group(members, *outputs, [])  # type: ignore[call-arg]
+        group = Group(members, *outputs, [], [])  # type: ignore[call-arg]
         while len(read_states := set(group.inputs("state"))) > len(group.states):
             kept = (state for state in everyone.states if state.now.name in read_states)
             group = replace(group, states=[State(*map(simplified, state)) for state in kept])
-        return group
+        actions = {x.number for x in map(simplified, everyone.kept_actions) if type(x) is Traced}
+        used = [node for node in nodes_of(group.outputs) if node.number in actions]
+        return replace(group, kept_actions=used)
 
     def _size(self, values: np.ndarray) -> Traced:
         name = f"size {len(self.sizes)}"

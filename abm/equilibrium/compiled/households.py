@@ -11,8 +11,8 @@ Both take a range of the group's members. The last axis of all rows is the lane.
     loads       [tile, prosumer, part, step in the tile]
                                         p and q; for the adjoint, the bill's derivatives in them
     sums        [prosumer, part]        the discounted utility, and the household's own bill
-    states      [member, step, state]   kept for the adjoint, like
-    noise       [member, draw, name]    the normal draws, after `PAST_HOURS` zeros
+    kept        [member, step, value]   for the adjoint: the states, and `Group.kept_actions`
+    noise       [member, draw, name]    for it too: the normal draws, after `PAST_HOURS` zeros
     paused      [member, value]         what the forward pass needs to go on in the next window
     counted     [1]                     1 in the lanes that hold a rollout
     gradient    [prosumer, weight]      of the payoff, summed over those lanes
@@ -83,6 +83,7 @@ class GroupKernels:
         self.daily_streams = [stream for stream in streams if stream.clock == "day"]
         lags = sum(1 - min(s.shift for s in each) for each in self.normal_streams.values())
         self.paused_values = len(group.states) + 2 + lags
+        self.kept = [*(state.now for state in group.states), *group.kept_actions]
 
     @cached_property
     def forward(self) -> Function:
@@ -106,8 +107,6 @@ class GroupKernels:
                     code.noise[member, hour, row] = 0
             for time in kernel.loop(code.draws.begin, code.draws.end):
                 known = {s.now.name: now.value for s, now in zip(group.states, states, strict=True)}
-                for row, value in enumerate(known.values()):
-                    code.states[member, time, row] = value
                 for row, (name, normal) in enumerate(normals.items()):
                     normal.advance(time)
                     place = time // normal.steps_per_draw + PAST_HOURS
@@ -115,6 +114,8 @@ class GroupKernels:
                     for stream in self.normal_streams[name]:
                         known[f"draw {stream.label}"] = normal.lagged[-stream.shift].value
                 value_of = home.at(time, known)
+                for row, node in enumerate(self.kept):
+                    code.kept[member, time, row] = value_of(node)
                 for state, variable in zip(group.states, states, strict=True):
                     variable.value = value_of(state.after)
                 home.prefetch(time + _AHEAD)
@@ -165,20 +166,20 @@ class GroupKernels:
                 known["marginal p"] = code.loads[home.place(time, P)]
                 known["marginal q"] = code.loads[home.place(time, Q)]
                 value_of = home.at(time, known)
+                for row, node in enumerate(self.kept):
+                    value_of.known[node.number] = code.kept[member, time, row]
                 for variable, slope in zip(carried, slopes, strict=False):
                     variable.value = value_of(slope)
                 sums.add(value_of)
             places = kernel.table(np.array(list(by_weight)))
-            for row in kernel.loop(0, len(by_weight)):
-                result[home.prosumer, places[row]] = ops.where(
-                    counted[0] > 0, sums.totals[row], 0.0
-                )
+            for entry in kernel.loop(0, len(by_weight)):
+                total = ops.where(counted[0] > 0, sums.totals[entry], 0.0)
+                result[home.prosumer, places[entry]] = total
         return kernel.compile()
 
     def _recorded(self, code: "_Code", member: Any, time: Any) -> dict[str, Any]:
-        """What the forward pass kept of a step."""
-        states = enumerate(self.group.states)
-        known = {state.now.name: code.states[member, time, row] for row, state in states}
+        """The normal draws that the forward pass kept of a step."""
+        known = {}
         for row, streams in enumerate(self.normal_streams.values()):
             for stream in streams:
                 draw = time // self.steps_per_hour if stream.clock == "hour" else time
@@ -198,7 +199,7 @@ class _Code:
             kernel.table(kernels.group.members),
         )
         self.loads = kernel.array("loads", 4)
-        self.states, self.noise = kernel.array("states", 3), kernel.array("noise", 3)
+        self.kept, self.noise = kernel.array("kept", 3), kernel.array("noise", 3)
         self.shared, self.discount = (
             kernel.array("shared", 2),
             kernel.array("discount", 1, table=True),
@@ -227,9 +228,15 @@ class _Home:
         return time // in_tile & self._code.draws.tile_mask, self.prosumer, part, time % in_tile
 
     def prefetch(self, time: Any) -> None:
-        """A household's tiles lie far apart, so the processor cannot foresee the next."""
+        """The processor cannot foresee the next tile, and is late with what is kept of a step."""
+        code = self._code
         for part in (P, Q):
-            self._code.loads.prefetch(self.place(time, part))
+            code.loads.prefetch(self.place(time, part))
+        for row in range(len(code.of.kept)):
+            code.kept.prefetch((self._member, time, row))
+        for row, (stream, *_) in enumerate(code.of.normal_streams.values()):
+            if stream.clock == "step":
+                code.noise.prefetch((self._member, time + PAST_HOURS, row))
 
     def at(self, time: Any, known: dict[str, Any]) -> Evaluation:
         """The formulas at one step. Weights are read where they are used: registers are scarce."""
