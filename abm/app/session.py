@@ -19,6 +19,7 @@ from abm.app.run import Run
 from abm.app.workspace import Plan, Workspace
 from abm.common.errors import InputError
 from abm.common.progress import Progress
+from abm.study.findings.limits import NODAL
 
 VIEWS = {
     "market": "Market",
@@ -49,7 +50,9 @@ class Session:
         self.run = Run(workspace.plan(self.shown), self.shown["seed"])
         self.learning: LearningProgress | None = None
         self.attached: dict[str, Attachment] = {}
-        self.view, self.colour, self.phase, self.prosumer = "market", "price", "all", 0
+        self.view, self.phase, self.prosumer = "market", "all", 0
+        # Under any other tariff, all buses have one price.
+        self.colour = "price" if self.shown["tariff"] in NODAL else "voltage"
         self.second_tariff: str | Attachment = (
             "nodal" if self.shown["tariff"] == "uniform" else "uniform"
         )

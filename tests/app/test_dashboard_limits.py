@@ -99,6 +99,14 @@ def test_a_phase_shows_its_own_customers_and_all_that_it_feeds(village):
     assert "market.network" not in str(act(page, "view", "scenario") and page.form.form)
 
 
+@pytest.mark.parametrize("band", [(0.5, 0.6), (1.4, 1.5)])
+def test_both_voltage_tiles_warn_if_every_customer_is_on_one_side_of_the_band(village, band):
+    changes = {"market.voltage_band": band, "market.cost": "paper", "market.tariff": "flat"}
+    page = present(Workspace.open(village.scenario.changed(changes), abm.Idle()))
+    assert step(page)["colour"] == "voltage"  # A flat rate is the same at every bus.
+    assert all(tiles(page)[f"{end} AC voltage"].is_broken for end in ("Lowest", "Highest"))
+
+
 def test_the_parts_of_a_homes_price_add_up_to_what_it_is_billed(village):
     page = present(village)
     act(page, "choose", "market.limit_scale", "0.4")

@@ -38,14 +38,17 @@ def short_verdict(recorded: RecordedModel, whose: str) -> str:
 
 def tiles(recorded: RecordedModel, phase: str) -> list[Tile]:
     setup, found = recorded.model.setup, []
-    now = extremes(setup, recorded.model.ac, phase)
+    now, (low, high) = extremes(setup, recorded.model.ac, phase), setup.limits.band
     for kind, title in _TILES.items():
         label = on_phase(title, phase)
         if kind == LOADING and not setup.limits.branches:
             found.append(Tile(label, "not rated", "", "no branch has a rating"))
         elif kind in now:
             value, _, unit = now[kind].figure.partition(" ")
-            found.append(Tile(label, value, unit, now[kind].element, now[kind].is_broken))
+            # Even the lowest voltage may be above the band.
+            is_outside = kind != LOADING and not low <= now[kind].value <= high
+            is_broken = now[kind].is_broken or is_outside
+            found.append(Tile(label, value, unit, now[kind].element, is_broken))
         else:
             found.append(without_ac(label, recorded))
     return found
