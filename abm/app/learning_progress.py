@@ -29,6 +29,7 @@ class LearningProgress:
     def __init__(self, plan: Plan, seed: int, learner: str, progress: Progress = silent) -> None:
         assert isinstance(plan.policy, Policy)
         self.scenario, self.rollouts = plan.scenario, plan.scenario.learning.rollouts
+        self._scarcity = plan.policy.training.get("scarcity")
         self.target = self._gain(plan.policy, progress)
         self.samples = {
             "equilibrium": self._sample(plan.policy),
@@ -42,6 +43,8 @@ class LearningProgress:
         if learner != scenario.learning.learner:
             scenario = scenario.changed({"learning.learner": learner})
         self.model = LearningModel(scenario, rng=seed, detail=False)
+        if self._scarcity and not scenario.learning.dso_learns:
+            self.model.use_scarcity(self._scarcity)
         self.seed, self.learner = seed, learner
         self.curve: list[tuple[int, float]] = []
         self._spacing = DAYS_IN_A_STEP

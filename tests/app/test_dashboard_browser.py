@@ -417,7 +417,7 @@ def test_every_view_is_tidy(page):
 def test_a_run_folder_on_a_large_feeder_whose_names_are_markup(context, tmp_path):
     name = "<img src=x onerror=alert(1)>{{7*7}}"
     lines = [f"S,{name},0.01,0.01,5,1,11", "S,=1+1,0.01,0.01,5,1,"]
-    lines += [f"{'S' if bus < 25 else bus - 25},{bus},0.05,0.03,5,1," for bus in range(300)]
+    lines += [f"{'S' if bus < 25 else bus - 25},{bus},0.05,0.03,5,1," for bus in range(1000)]
     feeder = tmp_path / "<i>town.csv"
     feeder.write_text("\n".join(["from,to,r_ohm,x_ohm,load_kw,load_kvar,kv", *lines]))
     scenario = abm.Scenario(

@@ -1,6 +1,7 @@
 """What the page says of limits, against pandapower, OpenDSS and the commands' own summaries."""
 
 import base64
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -8,9 +9,11 @@ import pytest
 
 import abm
 from abm.app import choices
+from abm.app.learning_progress import LearningProgress
 from abm.app.presenter import screen
-from abm.app.workspace import Workspace
+from abm.app.workspace import Plan, Workspace
 from abm.common.plotting import BROKEN
+from abm.market.scarcity import Scarcity
 from abm.study.simulation import assess
 from tests.app.pages import act, present, step, text, values
 
@@ -121,6 +124,18 @@ def test_the_parts_of_a_homes_price_add_up_to_what_it_is_billed(village):
     assert sum(parts.values()) == pytest.approx(billed, rel=1e-3) and parts["Congestion"] > 0
     assert parts["Energy"] == pytest.approx(100 * model.dso.clearing.lmp, rel=1e-3)
     assert "Untuned scarcity prices" in frame["flags"]
+
+
+@pytest.mark.parametrize("dso_learns", [False, True])
+def test_learners_meet_the_equilibriums_scarcity_prices_unless_the_dso_learns(village, dso_learns):
+    scenario = village.scenario.changed({"learning": {"dso_learns": dso_learns, "rollouts": 2}})
+    first = abm.LearningModel(scenario).policy
+    steep = Scarcity.from_record(first.training["scarcity"])
+    steep = steep._replace(loading=steep.loading._replace(weight=9.0)).as_record()
+    plan = Plan(scenario, replace(first, training={"scarcity": steep}))
+    learning = LearningProgress(plan, 0, scenario.learning.learner)
+    posted = learning.model.policy.training["scarcity"]
+    assert posted == (first.training["scarcity"] if dso_learns else steep)
 
 
 def test_a_feeder_that_would_train_for_hours_starts_uncontrolled(village, monkeypatch):

@@ -97,6 +97,12 @@ def _explanation(state: LearningProgress) -> str:
         f"The black line is the equilibrium of the {scenario.market.tariff_name} tariff, solved "
         "centrally. Change the tariff to see where the same self-interest leads under another.",
     ]
+    if scenario.learning.dso_learns:
+        texts.append(
+            "The DSO learns too: it sets its scarcity prices by the breaches that it sees."
+        )
+    elif scenario.market.cost == "limits":
+        texts.append("The DSO posts the scarcity prices of that equilibrium.")
     if scenario.learning.changes:
         texts.append("This scenario changes the market in mid-run. All scores are for its start.")
     return heading("What happens here") + "".join(map(paragraph, texts))
