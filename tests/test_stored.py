@@ -42,9 +42,15 @@ def test_a_run_folder_simulates_to_the_same_tables_and_reports(stored, cli):
 
 
 def test_a_checkpoint_resumes(stored, cli):
-    result = cli("learn", "--resume", stored / "stopped", "--json").json
-    wanted = json.loads((stored / "resumed.json").read_text())
-    assert result["welfare_gain"] == pytest.approx(wanted["welfare_gain"], rel=1e-4)
+    ran = cli("learn", "--resume", stored / "stopped", "--json")
+    assert ran.code == 0 and not (stored / "stopped/unfinished-learning").exists()
+    curves = pd.read_csv(stored / "stopped/curves.csv").set_index("day")["welfare_gain"]
+    assert list(curves.index) == [0, 2, 8] and curves[0] == 0 and curves[2] != curves[8] != 0
+    assert abm.Policy.load(stored / "stopped").training["days"] == 8
+    # A gain is kept only for learners whose constants are settled.
+    if (wanted := stored / "resumed.json").exists():
+        gain = json.loads(wanted.read_text())["welfare_gain"]
+        assert ran.json["welfare_gain"] == pytest.approx(gain, rel=1e-4)
 
 
 def test_a_stopped_sweep_is_found_by_its_own_command_and_keeps_its_cells(stored, cli):

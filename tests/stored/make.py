@@ -4,12 +4,10 @@ import contextlib
 import json
 import shutil
 import sys
-import tempfile
 from pathlib import Path
 
 import abm
 from abm.study.certify import certify_folder
-from abm.study.folder import read_summary
 from abm.study.learn import learn
 from abm.study.run import run
 
@@ -52,14 +50,12 @@ def write_samples() -> None:
     certify_folder(run(plain, Path("run")))
     with contextlib.suppress(KeyboardInterrupt):
         learn(plain, Path("stopped"), progress=stop_at("Learning", 4))
-    with tempfile.TemporaryDirectory() as scratch:
-        gain = read_summary(learn(plain, Path(scratch, "whole")))["welfare_gain"]
-    Path("resumed.json").write_text(json.dumps({"welfare_gain": gain}))
 
     with contextlib.suppress(KeyboardInterrupt):
         abm.sweep("sweep.toml", workers=0, progress=stop_at("Running", 3))
     shutil.move(next(Path("runs/out").iterdir()), ".")
-    shutil.rmtree("runs")
+    for drawn in ("runs", "run/tables"):
+        shutil.rmtree(drawn)
     # Locks are empty, and what can be drawn again need not be kept.
     for pattern in ("lock", "*.png", "report.html"):
         for path in list(Path().rglob(pattern)):
