@@ -45,7 +45,7 @@ def stochastic_gradient_ascent(
             slopes.append(play.gradient["weights"])
         weights += (move @ sum(slopes[1:], slopes[0])[..., None])[..., 0]
         if (done + 1) % _CHUNK == 0 or done + 1 == iterations:
-            check_bounded({"weights": weights}, learning_rate, largest=1e6)
+            check_bounded({"weights": weights}, learning_rate)
         progress("Training", done + 1, iterations)
     return policy
 
