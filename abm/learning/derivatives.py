@@ -24,6 +24,8 @@ class Sensitivities(NamedTuple):
     """Shape [..., rows, steps, actions]."""
     by_start: np.ndarray
     """In the states at its start; shape [..., rows, states]."""
+    growth: np.ndarray
+    """The most by which a change of a state grows on itself within the day; shape [...]."""
 
     @property
     def damped(self) -> np.ndarray:
@@ -31,9 +33,9 @@ class Sensitivities(NamedTuple):
 
         A policy can make a state unstable for a day. Carried on, that would grow without bound.
         """
-        growth = np.abs(np.diagonal(self.by_start[..., 1:, :], axis1=-2, axis2=-1))
+        factor = np.abs(np.diagonal(self.by_start[..., 1:, :], axis1=-2, axis2=-1))
         damped = self.by_start.copy()
-        damped[..., 1:, :] /= np.maximum(growth, 1)[..., None]
+        damped[..., 1:, :] /= np.maximum(factor, 1)[..., None]
         return damped
 
 
@@ -55,12 +57,16 @@ def sensitivities(
     steps, homes, rows, _ = table.shape
     later = np.tile(np.eye(rows)[:, 1:], (homes, 1, 1))
     by_action = np.empty((homes, rows, steps, len(home.actions)))
+    on_itself = np.abs(np.diagonal(table[:, :, 1:], axis1=-2, axis2=-1))
+    logs = np.log(np.maximum(on_itself, 1e-9)).cumsum(axis=0)
+    rises = logs - np.minimum.accumulate(np.minimum(logs, 0), axis=0)
+    growth = np.exp(rises.max(axis=(0, 2), initial=0).clip(max=700))
     for time in reversed(range(steps)):
         whole = discount * later @ table[time, :, 1:]
         whole[:, 0] += table[time, :, 0]
         later, by_action[:, :, time] = whole[..., : rows - 1], whole[..., rows - 1 :]
     batch = day.bill.shape[:-1]
-    return Sensitivities(*(a.reshape(*batch, *a.shape[1:]) for a in (by_action, later)))
+    return Sensitivities(*(a.reshape(batch + a.shape[1:]) for a in (by_action, later, growth)))
 
 
 class _Day(NamedTuple):

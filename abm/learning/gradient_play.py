@@ -14,6 +14,7 @@ from abm.learning.settings import LearningSettings
 
 _FADING = 8.0  # How much sooner the noise fades than the rate does.
 _VALUE_DAYS = 10
+_MOST_GROWTH = 30.0  # No device of a home amplifies its state so much in a day.
 _AT_REST = 0.01  # Of a device's largest power.
 _LEAST_WORK = 0.4  # A battery that works in fewer of a day's steps is stalling.
 _FREEING = 0.2  # Of its mean action, each night, if it works in none.
@@ -120,4 +121,10 @@ class ModelLearning(GradientPlay, name="model-learning"):
     def sensitivities(self, day: Experience) -> Sensitivities:
         slopes = linearise(self.home, day, self.memory.setdefault("devices", {}))
         day = day._replace(inputs={**day.inputs, **slopes})
-        return sensitivities(self.home, day, self.marginal(day), self.discount, linearised_step)
+        found = sensitivities(self.home, day, self.marginal(day), self.discount, linearised_step)
+        # A young model can be unstable. One such day would swamp the memories of a year.
+        is_trusted = (found.growth < _MOST_GROWTH)[..., None, None]
+        return found._replace(
+            by_action=np.where(is_trusted[..., None], found.by_action, 0.0),
+            by_start=np.where(is_trusted, found.by_start, 0.0),
+        )

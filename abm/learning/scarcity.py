@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 
-from abm.market.scarcity import UNSOLVED_RISK, Scarcity
+from abm.market.scarcity import UNSOLVED_RISK, Penalty, Scarcity
 
 REVIEW_DAYS = 7
-LOWEST_PRICE, HIGHEST_PRICE = 0.1, 10_000.0
+LOWEST_PRICE, HIGHEST_PRICE = 0.1, 100.0
+"""In reference prices. The highest is about the value of lost load."""
 
 _AIM = 0.4  # Of the accepted risk, for each kind of limit.
 _FASTEST_RISE = 1.5
@@ -23,6 +24,7 @@ def reviewed(
     """The prices for the next week: dual ascent on the logarithm of each.
 
     A price does not rise while its violations fall quickly, since prosumers take weeks to respond.
+    One that can rise no more still starts further from its limit.
 
     Args:
         shares: By kind of limit, the share of last week's steps that broke it.
@@ -34,7 +36,8 @@ def reviewed(
         if alarm > 0 and share < _IMPROVING * earlier[kind]:
             continue
         if price := getattr(scarcity, kind).weight:
-            wanted = price * _FASTEST_RISE ** (alarm / _FULL_ALARM)
-            allowed = min(max(wanted, min(price, LOWEST_PRICE)), max(price, HIGHEST_PRICE))
-            scarcity = scarcity.scaled(kind, allowed / price, band)
+            factor = max(_FASTEST_RISE ** (alarm / _FULL_ALARM), min(1, LOWEST_PRICE / price))
+            weight, margin = getattr(scarcity.scaled(kind, factor, band), kind)
+            capped = Penalty(min(weight, max(price, HIGHEST_PRICE)), margin)
+            scarcity = scarcity._replace(**{kind: capped})
     return scarcity

@@ -180,3 +180,11 @@ def test_a_best_response_takes_most_of_what_the_solver_finds_for_one_prosumer(ma
         for p in (idle, model.policy, idle.with_parameters(best))
     )
     assert learned - none > 0.95 * (solved - none) > 0
+
+
+def test_an_unstable_model_of_a_device_leaves_no_trace():
+    # Some first fits of an EV's state grow 1e30-fold in a day, which froze those homes for good.
+    model = abm.LearningModel(abm.Scenario.load("street", {"ac.engine": "off"}), 101, detail=False)
+    memory = model.run_days(12).learners.seats[0].learner.memory
+    size = np.abs(memory["worth"]).max(axis=-1)
+    assert size.max() < 1000 * np.median(size[size > 0])

@@ -12,6 +12,7 @@ import abm
 from abm.learning.scarcity import HIGHEST_PRICE, LOWEST_PRICE, reviewed
 from abm.market.scarcity import Penalty, Scarcity
 from abm.study.folder import read_summary
+from abm.study.learn import risks
 
 LIMITS = {"network": "ac", "cost": "limits", "tariff": "externality", "voltage_band": [0.9, 1.1]}
 BAND, RISK, CLEAN = (0.9, 1.1), 0.005, dict.fromkeys(Scarcity._fields, 0.0)
@@ -36,7 +37,7 @@ def test_a_learning_dso_brings_the_papers_grid_within_its_limits(market):
     assert days["low_voltage_price"].iloc[0] == 1
     assert days["broken_share"][:7].mean() > 0.5
     assert days["broken_share"][-100:].mean() < 0.015
-    assert days["collapse_share"][-100:].max() == 0
+    assert days["collapse_share"][-100:].mean() < 0.001 < 0.3 < days["collapse_share"][:7].mean()
     assert days["low_voltage_price"].iloc[-1] > 3
     assert days["loading_price"].iloc[-1] < 0.5  # No branch has a rating.
     assert model.policy.training["scarcity"]["low_voltage"]["weight"] > 3
@@ -109,3 +110,20 @@ def test_a_study_under_limits_reports_what_the_learning_put_the_grid_through(cli
     assert days["collapse_price"].iloc[[0, 7]].tolist() == [1, 1.5]
     text = " ".join(printed.out.split())
     assert text.index("While they learned") < text.index("Welfare gain after")
+
+
+def test_a_price_that_can_rise_no_more_starts_sooner_and_the_study_says_when_that_fails(market):
+    broken, old = CLEAN | {"loading": 0.5}, Scarcity(loading=Penalty(HIGHEST_PRICE, 0.1))
+    new = reviewed(old, broken, broken, RISK, BAND).loading
+    assert new.weight == HIGHEST_PRICE
+    assert new.margin > 0.1
+    deaf = market({"market": {**LIMITS, "tariff": "flat"}}, dso_learns=True, learner="none")
+    days = abm.LearningModel(deaf).run_days(140).daily
+    assert "pass on no such price" in risks.notes(days, RISK)[0]
+    assert not risks.notes(days[:50], RISK)
+
+
+def test_the_first_year_within_the_risk_may_start_with_a_few_bad_days():
+    days = pd.DataFrame({"day": range(1, 501), "broken_share": [0.5] * 100 + [0.0] * 400})
+    assert risks.first_year_within(days, RISK) == 98  # 3 halves in 365 are 0.41%, and 4 are 0.55%.
+    assert risks.first_year_within(days[:450], RISK) is None

@@ -35,6 +35,8 @@ def _while_learning(summary: Summary) -> list[str]:
         for span in (spans["first"], spans["last"])
     )
     lines = [f"While they learned, with their noise, a limit broke in {first}, and {last}."]
+    if (start := summary["first_year_within_risk"]) and summary["policy_broken_share"] is not None:
+        lines.append(f"The first whole year within the accepted risk began on day {start:,}.")
     if summary["policy_broken_share"] is not None:
         day, risk = summary["days_to_limits"], limits.share(summary["limit_risk"])
         when = "never came" if day is None else "first came"

@@ -107,6 +107,9 @@ def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict
             "distance": curve["distance"].iloc[-1],
             "policy_broken_share": curve["broken_share"].iloc[-1],
             "days_to_limits": risks.days_to_limits(curve, scenario.market.limit_risk),
+            "first_year_within_risk": risks.first_year_within(
+                model.daily, scenario.market.limit_risk
+            ),
             "while_learning": risks.while_learning(model.daily, run.baseline.daily),
             "scarcity": model.policy.training.get("scarcity"),
         }
@@ -208,4 +211,6 @@ def _notes(run: LearningRun) -> list[str]:
             f"The learners' policies are {settings.policy} (learning.policy), and are measured "
             "against the equilibrium of affine ones."
         )
-    return notes + (risks.notes(run.models[0].daily) if settings.dso_learns else [])
+    if settings.dso_learns:
+        notes += risks.notes(run.models[0].daily, end.market.limit_risk)
+    return notes

@@ -49,9 +49,19 @@ def days_to_limits(curve: pd.DataFrame, risk: float) -> int | None:
     return int(days.min()) if len(days) else None
 
 
-def notes(days: pd.DataFrame) -> list[str]:
+def first_year_within(days: pd.DataFrame, risk: float) -> int | None:
+    """The first day of the first 365 that kept within the risk as they were lived."""
+    ends = days.loc[days["broken_share"].rolling(_LAST_DAYS).mean() <= risk, "day"]
+    return int(ends.min()) - _LAST_DAYS + 1 if len(ends) else None
+
+
+def notes(days: pd.DataFrame, risk: float) -> list[str]:
     """On a learning DSO whose prices had no effect."""
-    if max(days[f"{kind}_price"].iloc[-1] for kind in KINDS) < 0.999 * HIGHEST_PRICE:
+    last = days.tail(_FIRST_DAYS)
+    if not any(
+        last[f"{kind}_price"].min() >= HIGHEST_PRICE and last[f"{kind}_share"].mean() > risk
+        for kind in KINDS
+    ):
         return []
     return [
         "The DSO raised a scarcity price as far as it goes, and the limit still broke. The tariff "
