@@ -10,6 +10,7 @@ from abm.grid.three_phase.feeder import ThreePhaseFeeder
 from abm.grid.three_phase.watched import voltage_points
 from abm.grid.wiring import Wiring
 from abm.scenario.setup import Setup
+from abm.study.findings.limits import apart_from
 
 PHASES = {"all": "All", "a": "a", "b": "b", "c": "c"}
 LOADING, LOW, HIGH = "loading", "low", "high"
@@ -22,6 +23,7 @@ class Extreme(NamedTuple):
     element: str
     bus: int
     value: float
+    limit: float
     is_broken: bool
 
     @property
@@ -31,10 +33,9 @@ class Extreme(NamedTuple):
 
     @property
     def figure(self) -> str:
-        """With as many digits as it takes for an overload not to read as 100%."""
-        if self.kind != LOADING:
-            return f"{self.value:.3f} p.u."
-        return f"{self.value:.1%}" if abs(self.value - 1) < 0.01 else f"{self.value:.0%}"
+        if self.kind == LOADING:
+            return apart_from(self.value, self.limit, 0, "%")
+        return f"{apart_from(self.value, self.limit, 3, 'f')} p.u."
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,9 @@ def extremes(setup: Setup, ac: Any, phase: str = "all") -> dict[str, Extreme]:
         if is_on.any():
             at = int(np.where(is_on, sign * values, -np.inf).argmax())
             is_broken = bool(sign * values[at] > sign * limit)
-            found[kind] = Extreme(kind, names[at], int(buses[at]), float(values[at]), is_broken)
+            found[kind] = Extreme(
+                kind, names[at], int(buses[at]), float(values[at]), limit, is_broken
+            )
     return found
 
 

@@ -29,7 +29,14 @@ from abm.study.workers import is_built_in
 
 _MOST_PLACEMENTS = 1000
 _NESTED = {
-    "at_capacity": ("total_cost", "bills", "scarcity_priced", "owners_bill", "others_bill"),
+    "at_capacity": (
+        "total_cost",
+        "bills",
+        "scarcity_priced",
+        "owners_bill",
+        "others_bill",
+        "simulated_broken_share",
+    ),
     "first_failure": ("share", "broken_share", "element", "kind", "value", "limit", "by_hour"),
 }
 

@@ -54,6 +54,7 @@ def _in_money(scenario: Scenario, device: str, policy: Policy) -> dict[str, Any]
     return {
         "total_cost": -run.real_welfare,
         "bills": bills.sum(),
+        "simulated_broken_share": run.limits["broken_share"],
         "scarcity_priced": bool(run.steps["scarcity_price"].any()),
         "owners_bill": bills[owners].mean(),
         "others_bill": bills[~owners].mean(),

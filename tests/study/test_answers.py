@@ -18,7 +18,7 @@ from abm.common.estimate import Estimate
 from abm.study.figures import limits as figures
 from abm.study.figures.feeder_map import by_bus
 from abm.study.findings import confidence, costs, findings_of, ranking
-from abm.study.findings.limits import Grade, Standing, time_of_day
+from abm.study.findings.limits import Grade, Standing, time_of_day, value
 from abm.study.findings.parts import QUESTIONS
 from abm.study.simulation import real_gain, simulate
 
@@ -188,6 +188,19 @@ def test_no_ranking_hides_a_broken_limit_or_an_unfinished_training(drawn):
 )
 def test_the_time_of_the_breaches(hours, words):
     assert time_of_day([hours.get(hour, 0) for hour in range(24)]) == words
+
+
+@pytest.mark.parametrize(
+    ("kind", "figure", "limit", "words"),
+    [
+        ("loading", 1.0002, 1, "100.02% loading"),
+        ("loading", 1.32, 1, "132% loading"),
+        ("loading", 1, 1, "100% loading"),
+        ("low_voltage", 0.89997, 0.9, "0.89997 p.u."),
+    ],
+)
+def test_a_slight_breach_does_not_read_as_its_limit(kind, figure, limit, words):
+    assert value({"kind": kind, "value": figure, "limit": limit}) == words
 
 
 def test_the_share_of_days_has_the_exact_binomial_interval():

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import abm
+from abm.study.findings import findings_of
 from abm.study.host import host
 from abm.study.sweep import local
 
@@ -44,6 +45,10 @@ def test_a_line_hosts_the_cars_that_fit_its_rating(lane, cli):
     assert "between 18:00 and 20:00. Worst: 113% loading at branch 0 to 1" in said
     # Four days of 1 kW, at the flat rate that is the mean wholesale price.
     assert flat["at_capacity"]["others_bill"] == pytest.approx(96 * 0.1)
+    assert flat["at_capacity"]["simulated_broken_share"] == 0 and "too high" not in said
+    flat["at_capacity"]["simulated_broken_share"] = 0.012
+    sure = findings_of(summary).topics[-1]
+    assert sure.is_warning and "limits break in 1.2% under flat." in sure.lines[0]
     assert "another" in cli(*command, "--out", "h", "--device", "pv").err
 
 

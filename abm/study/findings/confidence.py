@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from abm.study.findings import parts
-from abm.study.findings.limits import beyond, share
+from abm.study.findings.limits import share
 from abm.study.findings.parts import Summary, joined, money, plural
 
 CURE = "Raise training.rounds or training.iterations."
@@ -63,11 +63,10 @@ def validation(limits: Summary | None) -> list[str]:
     """The solver's count, on draws that it did not train on."""
     if not limits:
         return []
-    worst = "; ".join(f"{beyond(row)} at {row['element']}" for row in limits["worst"])
     return [
         f"On {limits['steps']:,} steps of other days, {share(limits['broken_share'])} break a "
         f"limit, {'within' if limits['held'] else 'beyond'} the accepted risk of "
-        f"{share(limits['risk'])}." + f"\nWorst there: {worst}." * bool(worst)
+        f"{share(limits['risk'])}."
     ]
 
 

@@ -140,6 +140,25 @@ def _in_money(summary: Summary, rows: list[Summary]) -> list[Topic]:
     return [Topic(parts.COST, cost, [table]), Topic(parts.WHO_PAYS, pays)]
 
 
+def _beyond_the_risk(summary: Summary, rows: list[Summary]) -> list[str]:
+    """The search counts on short rollouts, in which cars have not yet come back from long trips."""
+    shares = {r["tariff"]: (r["at_capacity"] or {}).get("simulated_broken_share") for r in rows}
+    over = [
+        f"{limits.share(part)} under {name}"
+        for name, part in shares.items()
+        if part and part > summary["limit_risk"]
+    ]
+    days = parts.period({"days": summary["simulated_days"]})
+    return (
+        [
+            f"The capacity may be too high: there, of the steps of {days}, limits break in "
+            f"{joined(over)}. Try a smaller share with abm run."
+        ]
+        if over
+        else []
+    )
+
+
 def _confidence(summary: Summary, rows: list[Summary]) -> Topic:
     spread = "One placement of the owners shows no spread. Raise --placements."
     if summary["placements"] > 1:
@@ -149,10 +168,12 @@ def _confidence(summary: Summary, rows: list[Summary]) -> Topic:
         f"FAILED: {each['tariff']}, placement {each['placement']}: {each['error']}"
         for each in summary["failures"]
     ]
-    converged = _converged(rows)
+    converged, doubts = _converged(rows), _beyond_the_risk(summary, rows)
     lines = [
-        parts.paragraph(confidence.convergence(converged), spread, *failures[:1]),
+        parts.paragraph(confidence.convergence(converged), spread, *doubts, *failures[:1]),
         *failures[1:],
         f"Each search ends within {summary['resolution']:.0%} of the homes, or one home.",
     ]
-    return Topic(parts.CONFIDENCE, lines, (), bool(failures) or not all(converged.values()))
+    return Topic(
+        parts.CONFIDENCE, lines, (), bool(failures or doubts) or not all(converged.values())
+    )

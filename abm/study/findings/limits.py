@@ -16,6 +16,7 @@ NODAL = "nodal", "externality"
 """The tariffs that pass on the network's own prices."""
 _LARGE_CHARGES = 0.05
 _START_MINUTES = 60
+_MOST_EXTRA_DIGITS = 4
 _ARTEFACT = (
     "\nThe worst is in the first hour, when all devices start at once. It may be an artefact."
 )
@@ -249,10 +250,17 @@ def duration(limits: Summary, steps: int | None = None) -> str:
 
 
 def value(row: Summary, key: str = "value") -> str:
-    """With digits enough to tell a value from its limit."""
-    is_loading, gap = row["kind"] == "loading", abs(row[key] - row["limit"])
-    extra = int(0 < gap < (0.005 if is_loading else 0.0005))
-    return f"{row[key]:.{extra}%} loading" if is_loading else f"{row[key]:.{3 + extra}f} p.u."
+    if row["kind"] == "loading":
+        return f"{apart_from(row[key], row['limit'], 0, '%')} loading"
+    return f"{apart_from(row[key], row['limit'], 3, 'f')} p.u."
+
+
+def apart_from(figure: float, limit: float, digits: int, form: str) -> str:
+    """With more digits, if it takes them to tell the figure from its limit."""
+    for more in range(digits, digits + _MOST_EXTRA_DIGITS):
+        if (text := f"{figure:.{more}{form}}") != f"{limit:.{more}{form}}":
+            return text
+    return f"{figure:.{digits}{form}}"
 
 
 def beyond(row: Summary) -> str:
