@@ -1,5 +1,7 @@
+import io
 import json
 import os
+import re
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -27,14 +29,32 @@ def shared():
     return folder
 
 
+def _outline(figure):
+    """What a figure is made of and what it says, but for its numbers."""
+    legends = [*figure.legends, *filter(None, (axis.get_legend() for axis in figure.axes))]
+    texts = [text for legend in legends for text in legend.texts] + figure.texts
+    kinds = []
+    for axis in figure.axes:
+        texts += [*axis.texts, axis.xaxis.label, axis.yaxis.label]
+        titles = (axis.get_title(side) for side in ("left", "center"))
+        counts = map(len, (axis.lines, axis.collections, axis.patches, axis.images))
+        kinds.append((axis.get_xscale(), axis.get_yscale(), *titles, *map(bool, counts)))
+    return re.sub(r"[-\d.,]+", "0", str([kinds, sorted({text.get_text() for text in texts})]))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _thumbnails():
-    """Folders get their figures tiny and with no layout, which halves the time of a short run."""
+    """Rendering is much of a short run, so figures are tiny and those of one outline share it."""
     from abm.study.folder import Draft
 
+    rendered = {}
+
     def write_figure(draft, name, figure):
-        figure.set_layout_engine("none")
-        figure.savefig(draft.path / f"{name}.png", dpi=20)
+        if (key := (name, _outline(figure))) not in rendered:
+            figure.set_layout_engine("none")
+            figure.savefig(buffer := io.BytesIO(), dpi=20, format="png")
+            rendered[key] = buffer.getvalue()
+        (draft.path / f"{name}.png").write_bytes(rendered[key])
 
     with pytest.MonkeyPatch.context() as patch:
         whole = Draft.write_figure
