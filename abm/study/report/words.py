@@ -98,6 +98,8 @@ _CAPTIONS = {
         "their mean and a band their range.",
         "bills": "What learning does for single prosumers. Each line is one prosumer, as a mean "
         "over the seeds.",
+        "risks": "What the feeder and the bills go through meanwhile: each day as it was, with "
+        "the noise by which learners explore.",
     },
     "sweep": {
         "broken_share": f"The share of the simulated steps that break a limit. {_OVER_SEEDS}",
