@@ -1,6 +1,7 @@
 """Learners that differentiate each day's payoff, at the prices that the DSO posts to them."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from abm.learning.regression import with_forecasts
 from abm.learning.settings import LearningSettings
 
 _FADING = 8.0  # How much sooner the noise fades than the rate does.
+# On steps and noise under a retail bill. Its best load often lies on a kink, at no export or at the
+# month's peak, where a small error costs in proportion and not in its square.
+_AT_KINKS = 0.35
 _VALUE_DAYS = 10
 _MOST_GROWTH = 30.0  # No device of a home amplifies its state so much in a day.
 _AT_REST = 0.01  # Of a device's largest power.
@@ -29,7 +33,15 @@ class GradientPlay(Learner, name="gradient-play"):
 
     def __init__(self, home: Home, settings: LearningSettings, turn: Turn) -> None:
         super().__init__(home, settings, turn)
-        self.noise = self.exploration * home.paces
+        self.noise = self.exploration * self._caution * home.paces
+
+    @property
+    def _has_kinks(self) -> bool:
+        return self.home.households.own_bill is not None
+
+    @property
+    def _caution(self) -> float:
+        return _AT_KINKS if self._has_kinks else 1.0
 
     def marginal(self, day: Experience) -> np.ndarray:
         """What it takes one more unit of real and of reactive load to add to the DSO's bill."""
@@ -47,16 +59,17 @@ class GradientPlay(Learner, name="gradient-play"):
         _, gradient, by_action = self._gradients(day)
         self.memory["days"] = days = self.memory.get("days", 0) + 1
         age, due = days / self.settings.decay_days, day.may_update[..., None, None]
-        rate, paces = self.learning_rate / math.sqrt(1 + age), self.home.paces
-        step = natural_step(self.memory.setdefault("weights", {}), gradient, day.features, due)
+        rate, paces = self.learning_rate * self._caution / math.sqrt(1 + age), self.home.paces
+        step_for = partial(natural_step, due=due, is_lumpy=self._has_kinks)
+        step = step_for(self.memory.setdefault("weights", {}), gradient, day.features)
         freeing = self._freeing(day) if rate else 0.0
         self.weights = self.weights + rate * paces[..., None] * step + freeing
-        self.noise = self.exploration / math.sqrt(1 + _FADING * age) * paces
+        self.noise = self.exploration * self._caution / math.sqrt(1 + _FADING * age) * paces
         if self.home.hidden_units:
             units = slice(self.home.observed_features, -1)
             seen = np.delete(day.features, units, axis=-1)
             by_unit = by_action @ day.weights[..., units] * (1 - day.features[..., units] ** 2)
-            step = natural_step(self.memory.setdefault("hidden", {}), by_unit.mT @ seen, seen, due)
+            step = step_for(self.memory.setdefault("hidden", {}), by_unit.mT @ seen, seen)
             self.hidden = self.hidden + rate * step
 
     def _freeing(self, day: Experience) -> np.ndarray:

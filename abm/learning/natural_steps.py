@@ -18,7 +18,11 @@ _OF_ROW, _OF_PAST = 0.35, 0.15
 
 
 def natural_step(
-    memory: dict[str, Any], gradient: np.ndarray, features: np.ndarray, due: np.ndarray
+    memory: dict[str, Any],
+    gradient: np.ndarray,
+    features: np.ndarray,
+    due: np.ndarray,
+    is_lumpy: bool = False,
 ) -> np.ndarray:
     """The step for a learning rate of one. Where none is `due`, the gradient is kept for later.
 
@@ -26,6 +30,8 @@ def natural_step(
         gradient: Shape [..., rows, features].
         features: The day's; shape [..., steps, features].
         due: Shape [..., 1, 1].
+        is_lumpy: Whether rare days carry much of the gradient, as that of a month's peak does.
+            A short memory of its size would shrink just those days, and so lead the wrong way.
     """
     memory["days"] = days = memory.get("days", 0) + 1
     moments = features.mT @ features / features.shape[-2]
@@ -36,7 +42,8 @@ def natural_step(
     gradient = memory.get("saved", 0.0) + gradient
     white, count = gradient @ memory["whiten"], old["count"] + 1
     # Memories start short: the first gradients are the largest by far, and would damp later steps.
-    square = _towards(old["square"], white**2, np.minimum((count + 2) / 3, _SQUARE_DAYS))
+    longest = _USUAL_DAYS if is_lumpy else _SQUARE_DAYS
+    square = _towards(old["square"], white**2, np.minimum((count + 2) / 3, longest))
     usual = _towards(old["usual"], np.sqrt(square), np.minimum((count + 1) / 2, _USUAL_DAYS))
     scale = square + _OF_PAST * usual**2
     scale = np.sqrt(scale + _OF_ROW * scale.mean(axis=-1, keepdims=True))

@@ -31,8 +31,11 @@ def reviewed(
         earlier: The same of the week before.
     """
     for kind, share in shares.items():
-        aim = risk * _AIM * (UNSOLVED_RISK if kind == "collapse" else 1)
+        rarity = UNSOLVED_RISK if kind == "collapse" else 1
+        aim = risk * _AIM * rarity
         alarm = min(share / aim - 1, _FULL_ALARM) if aim else _FULL_ALARM * (share > 0)
+        if alarm < 0:  # A clean week says less of what is rarer.
+            alarm *= rarity
         if alarm > 0 and share < _IMPROVING * earlier[kind]:
             continue
         if price := getattr(scarcity, kind).weight:

@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import abm
+from abm.equilibrium.engines import engine_for
 from abm.learning.scarcity import HIGHEST_PRICE, LOWEST_PRICE, reviewed
 from abm.market.scarcity import Penalty, Scarcity
+from abm.signals.randomness import Draws
 from abm.study.folder import read_summary
 from abm.study.learn import risks
 
@@ -71,6 +73,18 @@ def test_homes_on_a_three_phase_street_learn_to_pay_less_and_the_books_add_up():
     dso = learning.dso
     assert learning.homes.total_bills.sum() == pytest.approx(dso.total_revenue)
     assert dso.total_revenue + dso.unsettled == pytest.approx(dso.total_final)
+
+
+def test_under_a_monthly_peak_charge_homes_end_better_off_than_with_no_control():
+    changes = {"market.tariff": "capacity", "learning.learner": "gradient-play", "ac.engine": "off"}
+    scenario = abm.Scenario.load("street", changes)
+    policy = abm.LearningModel(scenario, detail=False).run_days(120).policy
+    engine, draws = engine_for(scenario.setup, policy), Draws(0, "evaluation", 32)
+    learned, idle = (
+        engine.play(each, draws, ["payoffs"]).payoffs.sum(axis=1).mean()
+        for each in (policy, type(policy).initial(policy.layout))
+    )
+    assert learned - idle > 0.015 * abs(idle)
 
 
 def test_a_learning_model_bills_a_tariff_file_as_the_plain_market_does(market):

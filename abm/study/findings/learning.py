@@ -87,15 +87,18 @@ def _bills(summary: Summary) -> list[str]:
 
 
 def _confidence(summary: Summary) -> Topic:
-    shares = [seed["share_of_equilibrium"] for seed in summary["runs"]]
+    key, gain = "share_of_equilibrium", "welfare gain"
+    if summary.get("own_bills"):  # Such an equilibrium may gain homes much and welfare little.
+        key, gain = "share_of_potential", "gain to the homes"
+    shares = [seed[key] for seed in summary["runs"]]
     if None in shares:
-        line = "The equilibrium gains no welfare here, so the learners have no share of it."
+        line = f"The equilibrium has no {gain} here, so the learners have no share of it."
     elif len(shares) == 1:
-        line = f"One seed reached {shares[0]:.1%} of the equilibrium's welfare gain. Others differ."
+        line = f"One seed reached {shares[0]:.1%} of the equilibrium's {gain}. Others differ."
     else:
         line = (
             f"{len(shares)} seeds reached {min(shares):.1%} to {max(shares):.1%} of the "
-            f"equilibrium's welfare gain. All else is of seed {summary['seed']}."
+            f"equilibrium's {gain}. All else is of seed {summary['seed']}."
         )
     return Topic(parts.CONFIDENCE, [line])
 

@@ -1,5 +1,6 @@
 """Learning curves."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from abm.study.learn.references import Phase
 
 _MOST_LINES = 150
 _LEARNED, _OPTIMUM, _EQUILIBRIUM, _AMONG = SERIES[3], SERIES[0], SERIES[1], SERIES[2]
-_WEEK = 7
+_AMOUNT = "{x:,.10g}"
+_WIDE = 20  # A figure whose extremes are so many times its usual values gets a logarithmic axis.
 
 
 def curves(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
@@ -83,7 +85,8 @@ def bills(table: pd.DataFrame, phases: Sequence[Phase]) -> Figure:
     unit = literal(units[0].currency) if in_money else "Model units"
     axes[0].set(title="Each prosumer's bills as paid", ylabel=f"{unit} per day")
     axes[1].set(title="Its payoff, above that with no control", ylabel="Share of that payoff")
-    axes[1].yaxis.set_major_formatter(PercentFormatter(1))
+    _fit_spikes(axes[0], table[columns[0]], _AMOUNT)
+    _fit_spikes(axes[1], table[columns[1]], lambda x, _: f"{100 * x:,.10g}%")
     _finish(figure, axes, phases, axes, axes[:1])
     return figure
 
@@ -108,21 +111,17 @@ def risks(days: pd.DataFrame, curves: pd.DataFrame, phases: Sequence[Phase]) -> 
         spare.remove()
     axis = dict(zip(shown, axes, strict=False))
     if own := axis.get("broken_share"):
-        weekly = days.assign(day=days["day"].sub(1).floordiv(_WEEK).add(0.5).mul(_WEEK))
-        weekly = weekly.groupby(["seed", "day"], as_index=False).mean()
-        idle = weekly.groupby("day")["uncontrolled_broken_share"].first()
-        _band(own, weekly, "broken_share", _LEARNED, label)
+        length = 7 if days["day"].max() <= 365 else 28
+        spans = days.assign(day=days["day"].sub(1).floordiv(length).add(0.5).mul(length))
+        spans = spans.groupby(["seed", "day"], as_index=False).mean()
+        idle = spans.groupby("day")["uncontrolled_broken_share"].first()
+        _band(own, spans, "broken_share", _LEARNED, label)
         own.plot(idle, "--", color=UNCONTROLLED, linewidth=1, label="No control")
         if (policy := curves.groupby("day")["broken_share"].mean()).notna().any():
-            own.plot(
-                policy,
-                ".",
-                color=_EQUILIBRIUM,
-                label="That day's policies, with no noise",
-                zorder=4,
-            )
+            dots = {"color": _LEARNED, "markeredgecolor": "0.15", "markersize": 3.5, "zorder": 4}
+            own.plot(policy, "o", label="That day's policies, with no noise", **dots)
             own.axhline(market.limit_risk, color=LIMIT, linestyle=":", label="Limit")
-        own.set(title="Steps that break a limit, by week")
+        own.set(title=f"Steps that break a limit, in spans of {length} days")
         own.set_yscale("symlog", linthresh=0.01)
         own.set_ylim(0, 1.1)
         own.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
@@ -142,7 +141,9 @@ def risks(days: pd.DataFrame, curves: pd.DataFrame, phases: Sequence[Phase]) -> 
         ("bill", "mean_bill", "Mean bill of a home"),
         ("largest_bill", "largest_bill", "Largest bill of any home"),
     ):
-        _band(axis[name], days, column + "_money" * int(in_money), _LEARNED, label, 0.8)
+        column += "_money" * int(in_money)
+        _band(axis[name], days, column, _LEARNED, label, 0.8)
+        _fit_spikes(axis[name], days[column], _AMOUNT)
         axis[name].set(title=f"{title}, {unit} a day")
         if (unsolved := days.loc[days["collapse_share"] > 0, "day"].unique()).size:
             marks = {"transform": axis[name].get_xaxis_transform(), "color": BROKEN}
@@ -152,10 +153,18 @@ def risks(days: pd.DataFrame, curves: pd.DataFrame, phases: Sequence[Phase]) -> 
         for kind, color in zip(KINDS, (SERIES[0], SERIES[2], SERIES[4], SERIES[5]), strict=True):
             own.plot(first[f"{kind}_price"], color=color, label=KIND_NAMES[kind])
         own.set(title="Scarcity prices of the first seed, in reference prices", yscale="log")
-        own.legend(frameon=False, fontsize="x-small", ncols=2)
+        own.legend(framealpha=0.9, fontsize="x-small", ncols=2)
     axes = list(axis.values())
     _finish(figure, axes, phases, axes[-2:], [a for name, a in axis.items() if name != "prices"])
     return figure
+
+
+def _fit_spikes(axis: Any, values: pd.Series, ticks: Any) -> None:
+    """A day of scarcity can cost a thousand usual ones, which must still be seen."""
+    usual = values.abs().median()
+    if values.abs().max() > _WIDE * usual > 0:
+        axis.set_yscale("symlog", linthresh=10 ** math.ceil(math.log10(usual)))
+    axis.yaxis.set_major_formatter(ticks)
 
 
 def _of_seeds(table: pd.DataFrame) -> str:
@@ -181,7 +190,12 @@ def _finish(
         for axis in named
         for line, label in zip(*axis.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(once.values(), once.keys(), loc="outside upper center", ncols=4, frameon=False)
+    style: dict[str, Any] = {
+        "ncols": 5 if len(once) == 5 else 4,
+        "frameon": False,
+        "fontsize": "small",
+    }
+    figure.legend(once.values(), once.keys(), loc="outside upper center", **style)
     for axis in axes:
         axis.set_title(axis.get_title(), fontsize="medium", pad=16 if phases[1:] else 6)
         axis.set_xlim(0, phases[-1].last_day)

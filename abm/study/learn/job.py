@@ -102,7 +102,8 @@ def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict
         {
             "seed": seed,
             "welfare_gain": own.mean,
-            "share_of_equilibrium": own.mean / central.mean if central.mean > 0 else math.nan,
+            "share_of_equilibrium": _share(own.mean, central.mean),
+            "share_of_potential": _share(*curve[["potential", "equilibrium_potential"]].iloc[-1]),
             "days_to_97": days_to_goal(curve),
             "distance": curve["distance"].iloc[-1],
             "policy_broken_share": curve["broken_share"].iloc[-1],
@@ -122,6 +123,7 @@ def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict
         "days": settings.days,
         "simulated_days": scenario.setup.simulation_steps / scenario.setup.steps_per_day,
         "dso_learns": settings.dso_learns,
+        "own_bills": scenario.setup.households.own_bill is not None,
         "seeds": settings.seeds,
         "rollouts": scenario.evaluation.rollouts,
         **with_interval("welfare_gain", gains[0]),
@@ -153,6 +155,10 @@ def _summary(run: LearningRun, curves: pd.DataFrame, progress: Progress) -> dict
             "estimated_readings": first.dso.estimated,
         },
     }
+
+
+def _share(part: float, whole: float) -> float:
+    return part / whole if whole > 0 else math.nan
 
 
 def _groups(run: LearningRun) -> list[dict[str, Any]]:
