@@ -16,6 +16,7 @@ from abm.study.folder import read_summary
 Row = tuple[str, str, int, dict[str, Any]]
 """The example, the learner, the days, and other keys."""
 
+FIRST_SEED = 10  # The method was chosen on others.
 DEFAULT, DSO = "model-learning", {"learning.dso_learns": True}
 PAPER: list[Row] = [
     ("paper", DEFAULT, 1000, {}),
@@ -82,7 +83,7 @@ STREET_COLUMNS: dict[str, Callable[[Any], str]] = {
 def measure(row: Row, columns: dict[str, Callable[[Any], str]]) -> list[str]:
     example, learner, days, keys = row
     began, is_paper = time.process_time(), example == "paper"
-    changes = {"learning.learner": learner, "learning.days": days, **keys}
+    changes = {"seed": FIRST_SEED, "learning.learner": learner, "learning.days": days, **keys}
     changes |= {"learning.records": 100 if is_paper else 4, "evaluation.nash_gap": is_paper}
     with tempfile.TemporaryDirectory() as folder:
         summary = read_summary(abm.learn(abm.Scenario.load(example, changes), Path(folder) / "run"))

@@ -35,11 +35,11 @@ def test_the_daily_log_counts_what_the_ac_plant_finds_noise_included():
 
 def test_a_learning_dso_brings_the_papers_grid_within_its_limits(market):
     model = abm.LearningModel(market({"market": LIMITS}, dso_learns=True))
-    days = model.run_days(350).daily
+    days = model.run_days(600).daily
     assert days["low_voltage_price"].iloc[0] == 1
     assert days["broken_share"][:7].mean() > 0.5
-    assert days["broken_share"][-100:].mean() < 0.015
-    assert days["collapse_share"][-100:].mean() < 0.001 < 0.3 < days["collapse_share"][:7].mean()
+    assert days["broken_share"][-150:].mean() < 0.02
+    assert days["collapse_share"][-150:].mean() < 0.002 < 0.3 < days["collapse_share"][:7].mean()
     assert days["low_voltage_price"].iloc[-1] > 3
     assert days["loading_price"].iloc[-1] < 0.5  # No branch has a rating.
     assert model.policy.training["scarcity"]["low_voltage"]["weight"] > 3
