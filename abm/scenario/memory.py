@@ -10,6 +10,7 @@ from abm.common.errors import InputError
 from abm.scenario.settings import Settings
 
 _BYTES_PER_DEVICE = 20_000  # A simulated household with its agent, inputs and policy.
+_BYTES_PER_MODEL, _BYTES_OF_A_FIT = 50_000, 330_000  # What `model-learning` keeps, and works in.
 _BYTES_PER_STEP = 1_000  # The totals of a step, with and without control, and their copies.
 _BYTES_PER_ROLLOUT = 40
 _HUGE = 10**30  # TOML's whole numbers may be too large for a float.
@@ -54,12 +55,17 @@ def require_fit(scenario: Settings, households: int, buses: int) -> None:
 def require_learning_fit(scenario: Settings, households: int) -> None:
     """A learning run has a model for each seed, and keeps every prosumer's curves."""
     settings, rollouts = scenario.learning, min(scenario.learning.rollouts, _HUGE)
-    per_seed = len(scenario.devices) * _BYTES_PER_DEVICE + 200 * settings.records
+    learners = {settings.learner, *(group.learner for group in settings.groups.values())}
+    fits = "model-learning" in learners
+    per_device = _BYTES_PER_DEVICE + fits * _BYTES_PER_MODEL
+    per_seed = len(scenario.devices) * per_device + 200 * settings.records
+    once = rollouts * _BYTES_PER_ROLLOUT + fits * _BYTES_OF_A_FIT
     require_memory(
-        households * (settings.seeds * per_seed + rollouts * _BYTES_PER_ROLLOUT),
+        households * (settings.seeds * per_seed + once),
         f"Learning with {households:,} households, {settings.seeds:,} seeds, "
         f"{settings.records:,} records and {rollouts:,} rollouts",
-        "Lower learning.seeds, learning.records or learning.rollouts.",
+        "Lower learning.seeds, learning.records or learning.rollouts."
+        + " Or set learning.learner=gradient-play, which keeps no model of the devices." * fits,
     )
 
 

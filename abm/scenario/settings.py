@@ -70,6 +70,8 @@ class Settings(Section):
         check_version("The scenario", values.get("format_version", 1), FORMAT_VERSION)
         tables = {key: dict(item) if type(item) is dict else item for key, item in values.items()}
         values, problems = toml.anchored(tables, Path.cwd()), list[str]()
+        if values.get("format_version") == 1 and type(values.get("learning", {})) is dict:
+            values["learning"] = {"learner": "actor-critic", **values.get("learning", {})}
         values["format_version"] = FORMAT_VERSION
         if "devices" in values:
             values["devices"] = check_devices(values["devices"], problems)

@@ -201,3 +201,9 @@ def test_a_learner_that_goes_wrong_is_named(market, result, message):
 
     with pytest.raises(abm.InputError, match=message):
         abm.LearningModel(market(learner="broken")).run_days(1)
+
+
+def test_a_scenario_of_version_1_keeps_its_default_learner():
+    assert abm.Scenario(format_version=1).learning.learner == "actor-critic"
+    assert abm.Scenario(format_version=1, learning={"learner": "none"}).learning.learner == "none"
+    assert abm.Scenario().learning.learner == "model-learning"
