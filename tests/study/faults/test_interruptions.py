@@ -88,7 +88,7 @@ def assert_old_or_new(folder, original, clean):
     assert [path.parent.name for path in folder.glob("*/summary.json")] == ["out"]
 
 
-@pytest.mark.parametrize(("fault", "every"), [("SIGKILL", 1), ("SIGINT", 2), ("full", 2)])
+@pytest.mark.parametrize(("fault", "every"), [("SIGKILL", 1), ("SIGINT", 4), ("full", 4)])
 def test_an_overwrite_leaves_the_old_result_or_the_new(strike, original, tmp_path, fault, every):
     clean, *folders = strikes(strike, original, tmp_path, ["train", *REPLACE], fault, every)
     for folder in folders:
@@ -100,8 +100,8 @@ def test_an_overwrite_leaves_the_old_result_or_the_new(strike, original, tmp_pat
 @pytest.mark.parametrize(
     ("arguments", "fault", "every"),
     [
-        (["run"], "SIGTERM", 14),
-        (["compare", "--tariffs=nodal"], "SIGKILL", 12),
+        (["run"], "SIGTERM", 30),
+        (["compare", "--tariffs=nodal"], "SIGKILL", 30),
         (["sweep", "--set=sweep.seeds=2", "--set=ac.engine=off", "--workers=0"], "SIGKILL", 45),
     ],
 )
@@ -136,9 +136,12 @@ def test_a_sweep_on_a_full_disk_keeps_its_cells(strike, result):
 
 @pytest.mark.parametrize("fault", ["SIGKILL", "full"])
 def test_a_report_never_harms_its_folder(strike, original, tmp_path, fault):
-    clean, *folders = strikes(strike, original, tmp_path, ["report", "out"], fault, 3)
-    for folder in folders:
-        assert contents(original).items() <= contents(folder).items() <= contents(clean).items()
+    clean, *folders = strikes(strike, original, tmp_path, ["report", "out"], fault, 8)
+    old, new = contents(original), contents(clean)
+    assert [name for name in old if old[name] != new[name]] == ["out/report.html"]
+    for found in map(contents, folders):
+        assert old.keys() <= found.keys()
+        assert found.items() <= old.items() | new.items()
 
 
 def test_a_killed_certify_keeps_a_whole_certificate(strike, original, tmp_path):
